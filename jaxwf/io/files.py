@@ -1,0 +1,125 @@
+"""What a file holds, judged by its first bytes, and how its text is encoded."""
+
+import codecs
+import os
+import stat
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TextIO
+
+from jaxwf.io import limits
+
+FilePath = str | os.PathLike[str]
+ARRAY_KINDS = ("npy", "npz", "mat", "hdf5")
+
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),  # begins with the mark of UTF-16, so it comes first
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+]
+
+
+@contextmanager
+def reading(path: FilePath) -> Iterator[Path]:
+    """Check that `path` is a file of an acceptable size, and put its name before any complaint about it."""
+    file = Path(path).expanduser()
+    status = file.stat()
+    if stat.S_ISDIR(status.st_mode):
+        raise IsADirectoryError(f"{file} is a folder. Name a file in it.")
+    if not stat.S_ISREG(status.st_mode):
+        raise OSError(f"{file} is not a regular file. Save the data to a file first.")
+    try:
+        if status.st_size == 0:
+            raise ValueError("The file is empty. Export or copy it again.")
+        limits.check_limit(status.st_size, limits.MAX_FILE_BYTES, "bytes")
+        yield file
+    except ValueError as error:
+        raise ValueError(f"{file.name}: {error}") from error.__cause__
+
+
+@contextmanager
+def parsing(form: str) -> Iterator[None]:
+    """Report a library's failure to parse a file. Damaged files raise exceptions of nearly every type."""
+    try:
+        yield
+    except Exception as error:
+        raise ValueError(
+            f"The file cannot be read as {form}; it may be damaged or cut short ({str(error)[:200]}). "
+            "Export or copy it again."
+        ) from error
+
+
+def file_kind(path: Path) -> str:
+    """One of `ARRAY_KINDS`, "xlsx" or "text"."""
+    with path.open("rb") as file:
+        start = file.read(520)
+    if start.startswith(b"\x93NUMPY"):
+        return "npy"
+    if b"\x89HDF\r\n\x1a\n" in (start[:8], start[512:]):
+        return "hdf5"
+    if start.startswith(b"PK\x03\x04"):
+        with parsing("a zip archive (.npz or .xlsx)"), zipfile.ZipFile(path) as archive:
+            members = archive.infolist()
+        if any(member.filename.endswith(".npy") for member in members):
+            return "npz"
+        if not any(member.filename.startswith("xl/") for member in members):
+            raise ValueError("This archive is neither .npz nor .xlsx. Unpack it, or save the table as CSV.")
+        unpacked = sum(member.file_size for member in members)
+        limits.check_limit(unpacked, limits.MAX_DOCUMENT_BYTES, "bytes once unpacked", "Save it as CSV.")
+        return "xlsx"
+    if start.startswith(b"MATLAB 5") or (path.suffix.lower() == ".mat" and b"\0" in start):
+        return "mat"
+    if start.startswith(b"\xd0\xcf\x11\xe0"):
+        raise ValueError("This is an old or password-protected workbook. Save it as plain .xlsx or CSV.")
+    if start.startswith((b"\x1f\x8b", b"BZh", b"\xfd7zXZ")):
+        raise ValueError("The file is compressed. Unpack it first.")
+    if path.suffix.lower() in (".npy", ".npz", ".mat", ".xlsx"):
+        raise ValueError(
+            f"The content is not that of a {path.suffix} file. Save it again, or rename it if it is text."
+        )
+    return "text"
+
+
+def open_text(path: Path, encoding: str | None) -> TextIO:
+    """Open a text file. Numbers are ASCII in every code page, so a stray byte is replaced, not refused."""
+    with path.open("rb") as file:
+        start = file.read(2**16)
+    marked = next((name for mark, name in _MARKS if start.startswith(mark)), None)
+    encoding = marked or encoding or _unmarked_encoding(start)
+    try:
+        text = start.decode(encoding, errors="replace")
+        file_text = None if "\0" in text else path.open(encoding=encoding, errors="replace")
+    except LookupError:
+        raise ValueError(f"`encoding` {encoding!r} is unknown. Use a name such as cp1252.") from None
+    if file_text is None:
+        raise ValueError(
+            "The file holds binary data. Use CSV, .xlsx, .npy, .npz or .mat, or give `encoding` for text."
+        )
+    return file_text
+
+
+def _unmarked_encoding(start: bytes) -> str:
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if abs(even - odd) > len(start) / 4:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(start)
+    except UnicodeDecodeError:
+        return "cp1252"
+    return "utf-8"
+
+
+def check_lines(path: Path, encoding: str | None) -> None:
+    """Refuse too many lines, or an endless one, in a pass that keeps nothing."""
+    lines = 0
+    with open_text(path, encoding) as file:
+        while block := file.read(limits.MAX_LINE_CHARACTERS):
+            ends = block.count("\n")
+            if not ends and len(block) == limits.MAX_LINE_CHARACTERS:
+                raise ValueError(f"A line has over {len(block):,} characters. Write one sample a line.")
+            lines += ends
+            limits.check_limit(lines, limits.MAX_SAMPLES, "lines")

@@ -1,0 +1,154 @@
+"""The interval that each sample stands for, and the sharing of its energy among slots."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxwf.io import limits
+from jaxwf.io.trace import Trace
+from jaxwf.io.units import format_duration
+
+
+@dataclass(frozen=True)
+class Timeline:
+    starts: np.ndarray  # seconds from the first sample
+    widths: np.ndarray  # seconds for which each sample holds: until the next one, but not across a gap
+    step: float  # the usual time between samples
+    gaps: int = 0
+    duplicates: int = 0
+
+    @property
+    def span(self) -> float:
+        return float(self.starts[-1] + self.widths[-1])
+
+
+def even_timeline(count: int, step: float, duplicates: int = 0) -> Timeline:
+    return Timeline(np.arange(count) * step, np.broadcast_to(step, count), step, duplicates=duplicates)
+
+
+def timeline_of(trace: Trace, max_gap: float | None) -> Timeline:
+    """The timeline of a trace with times. Puts the trace in order, and removes repeated rows from it."""
+    assert trace.times is not None
+    if trace.times[0] > trace.times[-1] and (trace.times[1:] <= trace.times[:-1]).all():
+        trace.select(slice(None, None, -1))
+        trace.notes.append("the file runs from newest to oldest, and was reversed")
+    times = _join_typical_year(trace) if trace.times.dtype.kind == "M" else trace.times
+    rounding = 0.0 if times.dtype.kind == "m" else 2 * float(np.spacing(np.abs(times).max()))
+    starts = times / np.timedelta64(1, "s") if times.dtype.kind == "m" else times - times[0]
+    fresh = _fresh_rows(trace, np.diff(starts))
+    duplicates = int(fresh.size - fresh.sum())
+    if duplicates:
+        trace.select(fresh)
+        trace.notes.append(f"dropped {duplicates:,} repeated rows")
+        starts = starts[fresh]
+    if len(starts) == 1:
+        raise ValueError("One sample does not show how long it lasts. Give `step`.")
+
+    # Times that are even but for their rounding get the simplest step that explains them.
+    count, mean = len(starts), starts[-1] / (len(starts) - 1)
+    error = float(np.abs(starts - np.arange(count) * mean).max())
+    if error < 1e-3 * mean and (max_gap is None or mean <= max_gap * 1.001):
+        return even_timeline(count, _simplest(mean, (3 * error + rounding) / (count - 1)), duplicates)
+
+    intervals = np.diff(starts)
+    step = _simplest(float(np.quantile(intervals, 0.5, method="lower")), rounding)
+    gaps = _gaps(intervals, step) if max_gap is None else np.flatnonzero(intervals > max_gap + rounding)
+    widths = np.append(intervals, step)
+    widths[gaps] = min(step, max_gap or step)
+    if gaps.size:
+        lost = intervals[gaps] - widths[gaps]
+        trace.notes.append(
+            f"gaps in the times: {gaps.size:,}, {format_duration(round(lost.sum(), 9))} in all, "
+            f"the first after {trace.place(gaps[0]).lower()}; `max_gap` sets what counts as one"
+        )
+        if step < 3601 and (lost == 3600).any():
+            trace.notes.append("a gap of one hour may be a change to summer time; `step` ignores the times")
+    return Timeline(starts, widths, step, gaps.size, duplicates)
+
+
+def _simplest(value: float, tolerance: float) -> float:
+    rounded = (float(f"{value:.{digits}g}") for digits in range(1, 18))
+    return next(short for short in rounded if abs(short - value) <= max(tolerance, 1e-14 * value))
+
+
+def _gaps(intervals: np.ndarray, step: float) -> np.ndarray:
+    if np.mean(np.abs(intervals - step) <= 0.25 * step) < 2 / 3:  # irregular by design
+        return np.flatnonzero(intervals > 10 * np.quantile(intervals, 0.9, method="lower"))
+    # Three equal intervals in a row are a slower rate of logging, however long they are.
+    equal = np.abs(np.diff(intervals)) <= 0.05 * intervals[1:]
+    run = np.pad(equal[1:] & equal[:-1], 2)
+    steady = (run[2:] | run[1:-1] | run[:-2])[: len(intervals)]
+    return np.flatnonzero((intervals > 1.9 * step) & ~steady)
+
+
+def _fresh_rows(trace: Trace, intervals: np.ndarray) -> np.ndarray:
+    """Which rows are not copies of the row before. Any other time that fails to advance is an error."""
+    stuck = np.flatnonzero(intervals <= 0) + 1
+    copies = intervals[stuck - 1] == 0
+    copies &= np.isclose(trace.values[stuck], trace.values[stuck - 1], rtol=0, atol=0, equal_nan=True)
+    if not copies.all():
+        index = stuck[~copies][0]
+        back = -intervals[index - 1]
+        cause = f"goes back by {format_duration(back)}" if back else "repeats with another reading"
+        summer = " (the end of summer time does this)" if 1800 <= back <= 3600 else ""
+        raise ValueError(
+            f"{trace.place(index)}: the time {cause}{summer}. Sort the rows or add UTC offsets to the times; "
+            "if the rows are in order and evenly spaced, give `step` to ignore the times."
+        )
+    fresh = np.ones(len(trace.values), dtype=bool)
+    fresh[stuck] = False
+    return fresh
+
+
+def _join_typical_year(trace: Trace) -> np.ndarray:
+    """Time since the first sample, without the jumps between months that come from different years."""
+    assert trace.times is not None
+    times, day = trace.times.astype("datetime64[ns]", copy=False), np.timedelta64(1, "D")
+    intervals = np.diff(times)
+    jumps = np.flatnonzero(np.abs(intervals) > day)
+    if not jumps.size:
+        return times - times[0]
+
+    def in_year(stamps: np.ndarray) -> np.ndarray:
+        """The time into a common year; 29 February falls on 1 March."""
+        months = stamps.astype("datetime64[M]")
+        return (months.astype(np.int64) % 12).astype("datetime64[M]") + (stamps - months)
+
+    step = np.timedelta64(int(np.quantile(intervals.view(np.int64), 0.5, method="lower")), "ns")
+    seams = jumps[in_year(times[jumps] + step) == in_year(times[jumps + 1])]
+    other_years = (np.abs(intervals[seams]) > 300 * day).any()
+    if (
+        seams.size
+        and np.timedelta64(0, "ns") < step <= day
+        and (other_years or trace.format not in (None, "MIDC", "SURFRAD"))
+    ):
+        intervals[seams] = step
+        trace.notes.append(
+            "a typical year: its months come from different years, and were joined in file order"
+            if other_years
+            else "the file leaves out 29 February, and so does the trace"
+        )
+    return np.insert(np.cumsum(intervals), 0, 0)
+
+
+def count_slots(span: float, slot: float) -> int:
+    limits.check_limit(span / slot, limits.MAX_SLOTS, "slots", "Give a longer `slot`.")
+    return max(1, math.ceil(span / slot * (1 - 1e-14) - 1e-6))
+
+
+def resample(energy: np.ndarray, timeline: Timeline, slot: float) -> np.ndarray:
+    """Joules in each slot, with each sample's energy spread evenly over its interval.
+
+    Whole samples are summed and only those on an edge are split. Differences of a running total would be
+    shorter to write, but would lose the digits of small slots late in a long trace.
+    """
+    edges = np.arange(count_slots(timeline.span, slot) + 1) * slot
+    tolerance = 1e-9 * min(slot, timeline.step) + 4 * np.spacing(timeline.span)
+    cut = np.searchsorted(timeline.starts, edges + tolerance, side="right") - 1
+    into = edges - timeline.starts[cut]
+    share = np.where(into > tolerance, np.minimum(into / timeline.widths[cut], 1), 0)
+    cut[-1], share[-1] = len(energy) - 1, 1
+    before = share * energy[cut]
+    whole = np.where(cut[1:] > cut[:-1], np.add.reduceat(energy, cut)[:-1], 0)
+    return np.maximum(whole - before[:-1] + before[1:], 0)

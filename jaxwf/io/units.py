@@ -1,0 +1,133 @@
+"""Units of harvest readings and of time, from a header or an option."""
+
+import math
+import re
+from dataclasses import dataclass
+
+from jaxwf.io.cells import tidy
+
+_PREFIXES = {
+    spelling: scale
+    for spellings, scale in [
+        ("p pico", 1e-12),
+        ("n nano", 1e-9),
+        ("u μ micro", 1e-6),
+        ("m milli", 1e-3),
+        ("k kilo", 1e3),
+        ("mega", 1e6),
+        ("g giga", 1e9),
+    ]
+    for spelling in spellings.split()
+}
+_BASES = {
+    r"w[ ·*-]?hr?|watt[ _-]?hours?": ("energy", 3600.0),
+    r"j/s|w|watts?": ("power", 1.0),
+    r"(?:j|joules?)(?:(?:/|[ _]per[ _])(?:slot|sample))?": ("energy", 1.0),
+    r"v|volts?": ("voltage", 1.0),
+    r"dbm": ("level", 1e-3),
+    r"dbw": ("level", 1.0),
+}
+_UNIT = re.compile(
+    rf"(?P<prefix>{'|'.join(_PREFIXES)})?(?P<base>{'|'.join(_BASES)})"
+    r"(?:(?:[ _]?(?:/|per)[ _]?|[ _.·*])?(?P<length>[cm]?m) ?(?:\^|\*\*)?-?2)?",
+    re.I,
+)
+_SQUARE_METRES = {"m": 1.0, "cm": 1e-4, "mm": 1e-6}
+_SECONDS = {
+    r"ns|nanos(?:ec(?:ond)?s?)?": 1e-9,
+    r"[uμ]s(?:ecs?)?|micros(?:ec(?:ond)?s?)?": 1e-6,
+    r"ms(?:ecs?)?|millis(?:ec(?:ond)?s?)?": 1e-3,
+    r"s(?:ec(?:ond)?s?)?": 1.0,
+    r"min(?:ute)?s?": 60.0,
+    r"h(?:rs?|ours?)?": 3600.0,
+    r"d(?:ays?)?": 86400.0,
+}
+BRACKETS = re.compile(r"[(\[{]([^()\[\]{}]*)[)\]}]")
+
+
+@dataclass(frozen=True)
+class Unit:
+    text: str
+    quantity: str  # "energy", "power", "voltage", or "level" for power in decibels
+    scale: float  # to joules, watts or volts, per square metre if `per_area`
+    per_area: bool
+
+
+def parse_unit(text: str, *, trust_capitals: bool = True) -> Unit:
+    match = _UNIT.fullmatch(tidy(text))
+    if not match:
+        raise ValueError(
+            f"`unit` {text!r} is unknown. Use J, Wh, W, V or dBm, with a prefix or an area if needed: "
+            "mJ, kWh, uW, mV, W/m^2, mW/cm^2. Convert other quantities, such as lux or amperes, first."
+        )
+    prefix, base, length = match["prefix"] or "", match["base"], match["length"]
+    quantity, scale = next(value for key, value in _BASES.items() if re.fullmatch(key, base, re.I))
+    if prefix in ("m", "M") and quantity != "voltage":
+        if base[0].islower() or (prefix == "M" and not trust_capitals):
+            symbol = base.capitalize()
+            raise ValueError(
+                f"The letter case of {text!r} does not tell milli from mega. "
+                f"Give `unit` with m{symbol} or M{symbol}."
+            )
+        prefix = "milli" if prefix == "m" else "mega"
+    scale *= _PREFIXES[prefix.casefold()] if prefix else 1.0
+    return Unit(match[0], quantity, scale / _SQUARE_METRES[length.lower()] if length else scale, bool(length))
+
+
+def _unit_places(label: str) -> list[str]:
+    """Where a label may state a unit: in brackets, else at its end, as in power_mW, but not in "5 kW"."""
+    if bracketed := BRACKETS.findall(label):
+        return [text.strip() for text in reversed(bracketed)]
+    return [label, *(label[gap.end() :] for gap in re.finditer(r"(?<!\d) |[_,/:]", label))]
+
+
+def stated_unit(label: str) -> str | None:
+    """The text of the harvest unit in a column's label."""
+    return next((text for text in _unit_places(label) if _UNIT.fullmatch(text)), None)
+
+
+def seconds_in(unit: str) -> float | None:
+    return next((value for key, value in _SECONDS.items() if re.fullmatch(key, unit.casefold())), None)
+
+
+def stated_time_unit(label: str) -> float | None:
+    """Seconds in the unit of time that a column's label states."""
+    return next(filter(None, map(seconds_in, _unit_places(label))), None)
+
+
+def is_bare_unit(label: str) -> bool:
+    """Whether a cell belongs to a row of units, or to a logger's row of statistics, under the names."""
+    return bool(
+        BRACKETS.fullmatch(label)
+        or _UNIT.fullmatch(label)
+        or label.casefold() in ("s", "ms", "us", "μs", "db", "%", "-", "°c", "avg", "smp", "tot")
+    )
+
+
+def positive(value: float, option: str) -> float:
+    try:
+        if 0 < float(value) < math.inf:
+            return float(value)
+    except (TypeError, ValueError):
+        pass
+    raise ValueError(f"`{option}` must be a positive number, not {value!r}.")
+
+
+def parse_duration(value: float | str, option: str) -> float:
+    """Seconds, from a number of them, a timedelta, or text such as "30min"."""
+    if not isinstance(value, str):
+        return positive(value.total_seconds() if hasattr(value, "total_seconds") else value, option)
+    match = re.fullmatch(r"((?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)? *([^\W\d]*)", tidy(value))
+    unit = match and match[0] and seconds_in(match[2] or "s")
+    if not match or not unit:
+        raise ValueError(
+            f"`{option}` {value!r} is not a duration. Give seconds, or text such as 10ms, 30min, 1h or 1d."
+        )
+    return positive(float(f"{float(match[1] or 1) * unit:.15g}"), option)
+
+
+def format_duration(seconds: float) -> str:
+    for unit, size in (("h", 3600), ("min", 60)):
+        if seconds >= size and seconds % size == 0:
+            return f"{seconds / size:g} {unit}"
+    return f"{seconds:.6g} s" if seconds >= 1 else f"{seconds * 1e3:.6g} ms"
