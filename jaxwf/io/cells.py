@@ -39,7 +39,8 @@ def tidy(cell: str) -> str:
     return unicodedata.normalize("NFKC", cell).replace("−", "-").strip()
 
 
-def _number(cell: str, decimal: str) -> float | None:
+def parse_number(cell: str, decimal: str) -> float | None:
+    """The value of a tidy cell: NaN if it is marked as missing, None if it is not a number."""
     if _UNMISTAKABLE.fullmatch(cell):
         return float(cell)
     if _NUMBERS[decimal].fullmatch(cell):
@@ -63,7 +64,7 @@ def cell_kind(cell: str) -> str:
 def evident_decimal(cells: Sequence[str]) -> str | None:
     """The decimal mark under which more of the cells are numbers, if there is one."""
     marked = [tidy(cell) for cell in set(cells) if "." in cell or "," in cell][:2000]
-    point, comma = (sum(_number(cell, mark) is not None for cell in marked) for mark in ".,")
+    point, comma = (sum(parse_number(cell, mark) is not None for cell in marked) for mark in ".,")
     return None if point == comma else "." if point > comma else ","
 
 
@@ -84,7 +85,7 @@ class NumberReader:
                 return np.array([cell or "nan" for cell in plain], dtype=float)
             except ValueError:
                 pass
-        numbers = {cell: _number(tidy(cell), decimal) for cell in dict.fromkeys(cells)}
+        numbers = {cell: parse_number(tidy(cell), decimal) for cell in dict.fromkeys(cells)}
         for cell, number in numbers.items():
             if number is None:
                 hint = f" with the `decimal` mark {decimal!r}" if cell_kind(cell) == NUMBER else ""

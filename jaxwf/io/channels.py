@@ -22,7 +22,7 @@ _AXES = {
     "stream": r"stream|(eigen)?mode|k|gain",
 }
 _MANY_ANTENNAS = 16  # a longer axis is not taken for antennas unless `axes` says so
-_DECIBELS = re.compile(r"(?<![a-z])db(?![a-z])|decibel|(?-i:[a-z]dB(?![a-z]))", re.I)
+_DECIBELS = re.compile(r"(?<![a-z])d ?b(?![a-z])|decibel|(?-i:[a-z]dB(?![a-z]))", re.I)
 _GAIN_NAMES = re.compile(r"gain|stream|mode|lambda|eig|snr|channel|^[gh][ _]?\d|" + _DECIBELS.pattern, re.I)
 _FREQUENCY_NAMES = re.compile(
     r"(sub[ _-]?carrier|freq(uency)?|tone)([ _]?(index|[(\[]?[kmg]?hz[)\]]?))?", re.I

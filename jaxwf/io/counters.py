@@ -8,7 +8,6 @@ from jaxwf.io.trace import Trace
 
 _NAMES = re.compile(r"counter|cumul|accum|(?<![a-z])cum(?![a-z])|lifetime|z[äa]e?hler", re.I)
 _DOUBTFUL_NAMES = re.compile(r"total|meter|yield", re.I)
-_IMPLAUSIBLE = 20  # times the largest ordinary rise
 
 
 def is_counter(trace: Trace) -> bool:
@@ -19,7 +18,7 @@ def is_counter(trace: Trace) -> bool:
     readings = trace.values[trace.values >= 0]
     changes = np.diff(readings)
     rises, falls = (changes > 0).sum(), changes < 0
-    if rises >= 2 and rises >= 6 * falls.sum() and (readings[1:] < readings[:-1] / 2)[falls].all():
+    if rises >= 2 and rises >= 6 * falls.sum() and _restarts(readings)[falls].all():
         if _DOUBTFUL_NAMES.search(name) or (rises >= 6 and trace.times is not None):
             raise ValueError(
                 f"The readings in {trace.column} keep rising, like those of a counter. "
@@ -32,26 +31,19 @@ def is_counter(trace: Trace) -> bool:
 def increments(trace: Trace, starts: np.ndarray, counts: dict[str, int]) -> np.ndarray:
     """What a counter gains from each sample to the next, spread evenly in time over missing readings."""
     known = np.flatnonzero(trace.values >= 0)
-    readings = trace.values[known]
-    changes = np.diff(readings)
-    fell = readings[1:] < readings[:-1] / 2
-    ordinary = (readings[:-1] > 0) & ~np.append(False, fell)[:-1] & ~fell
-    limit = _IMPLAUSIBLE * changes[ordinary].max(initial=0) or np.inf
-
-    # A meter that sleeps may log zeros, and then come back at its old total.
-    runs = np.cumsum(
-        np.append(0, readings[:-1] > 0)
-    )  # a run of zeros shares its number with the next reading
-    asleep = (readings == 0) & np.isin(runs, runs[1:][(readings[:-1] == 0) & (changes > limit)])
+    limit = _implausible_rise(trace.values[known])
+    asleep = _asleep(trace.values[known], limit)
     counts["missing"] += int(asleep.sum())
-    known, readings = known[~asleep], readings[~asleep]
+    known = known[~asleep]
+    readings = trace.values[known]
     if len(known) < 2:
         raise ValueError(f"A counter needs two readings, and {trace.column} has fewer. Check `column`.")
 
     changes = np.diff(readings)
-    resets = np.flatnonzero(readings[1:] < readings[:-1] / 2) + 1
-    wild = resets[readings[np.minimum(resets + 1, len(readings) - 1)] > 2 * limit]
-    if wild.size:
+    resets = np.flatnonzero(_restarts(readings)) + 1
+    before, after = readings[np.maximum(resets - 2, 0)], readings[np.minimum(resets + 1, len(readings) - 1)]
+    spike = (readings[resets - 1] - before > limit) & (readings[resets] >= before) & (before > 0)
+    if (wild := resets[spike | (after > 2 * limit)]).size:
         raise ValueError(
             f"{trace.place(known[wild[0]])}: the counter falls, but does not start again from zero. "
             "Leave a wrong reading blank, or split the file where the meter was changed."
@@ -60,7 +52,35 @@ def increments(trace: Trace, starts: np.ndarray, counts: dict[str, int]) -> np.n
     counts["negative"] += int((changes < 0).sum()) - resets.size
     if resets.size:
         trace.notes.append(f"resets of the counter to zero: {resets.size:,}")
+    if changes.max() > limit:
+        place = trace.place(known[changes.argmax() + 1]).lower()
+        trace.notes.append(f"the counter leaps by {changes.max():.6g} at {place}, which was counted")
     carried = np.zeros(len(readings))
     carried[resets] = readings[resets - 1]
     total = np.maximum.accumulate(readings - readings[0] + np.cumsum(carried))  # a dip is not gained twice
     return np.append(np.diff(np.interp(starts, starts[known], total)), 0)
+
+
+def _restarts(readings: np.ndarray) -> np.ndarray:
+    return readings[1:] < readings[:-1] / 2
+
+
+def _implausible_rise(readings: np.ndarray) -> float:
+    """Twenty times the largest rise that neither starts from zero nor lies beside a restart."""
+    fell = np.pad(_restarts(readings), 1)
+    ordinary = (readings[:-1] > 0) & ~(fell[:-2] | fell[1:-1] | fell[2:])
+    return 20 * np.diff(readings)[ordinary].max(initial=0) or np.inf
+
+
+def _asleep(readings: np.ndarray, limit: float) -> np.ndarray:
+    """The zeros that a sleeping meter logs before it comes back at its old total."""
+    awake = np.flatnonzero(readings > 0)
+    if not awake.size:
+        return np.zeros(len(readings), dtype=bool)
+    following = np.searchsorted(awake, np.arange(len(readings)))
+    comeback = np.append(readings[awake], 0)[following]
+    asleep = (readings == 0) & (comeback > limit)
+    # Zeros only at the start are more likely a new counter, unless the leap is out of all proportion.
+    if readings[awake[0] :].all() and readings[awake[0]] < 50 * limit:
+        asleep[:] = False
+    return asleep

@@ -92,14 +92,13 @@ def open_text(path: Path, encoding: str | None) -> TextIO:
     encoding = marked or encoding or _unmarked_encoding(start)
     try:
         text = start.decode(encoding, errors="replace")
-        file_text = None if "\0" in text else path.open(encoding=encoding, errors="replace")
     except LookupError:
         raise ValueError(f"`encoding` {encoding!r} is unknown. Use a name such as cp1252.") from None
-    if file_text is None:
+    if "\0" in text.rstrip("\0"):  # a logger that loses power may leave zeros at the end
         raise ValueError(
             "The file holds binary data. Use CSV, .xlsx, .npy, .npz or .mat, or give `encoding` for text."
         )
-    return file_text
+    return path.open(encoding=encoding, errors="replace")
 
 
 def _unmarked_encoding(start: bytes) -> str:

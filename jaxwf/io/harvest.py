@@ -162,7 +162,7 @@ class _Conversion:
         if self.unit:
             unit = self.unit
         elif column.unit:
-            unit = parse_unit(column.unit, trust_capitals=not column.labels[0].split("/")[0].isupper())
+            unit = parse_unit(column.unit, trust_capitals=not column.labels[0].isupper())
         elif _PLAIN_NAMES.fullmatch(column.name) and not (timed or self.area or self.resistance):
             unit = parse_unit("J")
         else:
@@ -234,23 +234,22 @@ def _read_table(
     clock = None if ignore_times else Clock(table, time_column, time_unit, column)
     times = clock.columns if clock else []
     if column is None:
-        free = [c for c in table.numeric if c not in times and not c.is_time]
+        free = [c for c in table.columns if c not in times and not c.is_time]
         column = solar.global_horizontal(free) if form else _only_harvest_column(free, table)
+    if clock:
+        clock.find_unit()
     if column in times:
         raise ValueError(f"`column` and `time_column` both name {column}. Change one.")
     if form:
         column = solar.with_unit(column)
-    # Whatever the header alone can refuse is refused before a long file is read.
-    seconds = clock.number_unit() if clock and clock.number else None
-    conversion.unit_of(column, timed=bool(times))
+    conversion.unit_of(column, timed=bool(times))  # to refuse a wrong unit before a long file is read
 
     readers = clock.readers if clock else []
     lines, (values, *parts) = table.read([(column, table.number_reader(column)), *readers])
     trace = Trace(column, values, lines, format=form, notes=table.notes)
     if clock and times:
         trace.times = clock.times(parts, lines, day_first)
-        if seconds:
-            trace.times *= seconds
+
         trace.notes.insert(0, "times from " + " and ".join(map(str, times)))
     elif skipped := lines[-1] - lines[0] + 1 - len(lines):
         trace.notes.append(f"skipped {skipped:,} empty or comment lines between samples; they take no time")
@@ -258,8 +257,9 @@ def _read_table(
 
 
 def _only_harvest_column(columns: list[Column], table: Table) -> Column:
-    columns = [column for column in columns if not column.is_index] or columns
-    likely = [column for column in columns if column.unit or _HARVEST_NAMES.search(column.name)] or columns
+    numeric = [column for column in columns if column in table.numeric]
+    likely = [c for c in columns if c.unit or (c in numeric and _HARVEST_NAMES.search(c.name))]
+    likely = likely or [column for column in numeric if not column.is_index] or numeric
     if len(likely) == 1:
         return likely[0]
     hint = ""

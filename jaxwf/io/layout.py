@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections import Counter
+from collections import defaultdict
 from dataclasses import dataclass
 
 from jaxwf.io.cells import BLANK, NUMBER, TEXT, TIME, cell_kind, tidy
@@ -11,6 +11,7 @@ from jaxwf.io.units import is_bare_unit
 Row = list[str]
 SPACES, UNSPLIT = " ", "\x1f"  # the second is a separator that never occurs, for a single column
 COMMENTS = ("#", "%", "//", "```")
+_SPOILED = re.compile(r"\W?\d[\d.,]* ?\S*|[^\s:]+ \d+[.,]\d+")  # such as "~3", "3 mJ" or "about 3.5"
 _SUMMARY = re.compile(r"(grand |sub)?totals?\b.*|sum(me)?:?|gesamt:?|average:?|mean:?", re.I)
 
 
@@ -26,6 +27,8 @@ def split_lines(lines: list[str], separator: str) -> list[Row]:
     except csv.Error:
         rows = [lines[0].split(separator)] if len(lines) == 1 else []
     if len(rows) == len(lines):
+        if [""] in rows:  # a line of spaces is an empty row, unlike a pair of quotes
+            return [[] if line.isspace() else row for line, row in zip(lines, rows, strict=True)]
         return rows
     return [split_lines([line], separator)[0] for line in lines]  # a stray quote swallowed lines
 
@@ -48,10 +51,10 @@ class Pattern:
     def fits(self, row: Row, strictly: bool = False) -> bool:
         """Whether a row is data. Unless `strictly`, one with a spoiled cell is, so that it gets reported."""
         if not filled_width(row):
-            return row == [""] and len(self.example) == 1  # how pandas writes a missing value
-        if is_comment(row) or any(
-            _SUMMARY.fullmatch(cell.strip()) and cell not in self.example for cell in row
-        ):
+            # A pair of quotes is how a missing value is written in a single column.
+            return row == [""] and len(self.example) == 1 and not strictly
+        summary = any(_SUMMARY.fullmatch(cell.strip()) and cell not in self.example for cell in row)
+        if summary or is_comment(row):
             return False
         found = {index: cell_kind(row[index]) if index < len(row) else BLANK for index in self.kinds}
         kinds = list(found.values())
@@ -65,10 +68,9 @@ class Pattern:
             )
         if times:
             return times[0] == TIME
-        if len(kinds) == 1 and kinds[0] == TEXT:
-            cell = row[next(iter(self.kinds))].strip()
-            return bool(re.fullmatch(r"\W?[\d.,]+ ?\S*|[^\s:]+ [\d]+[.,]\d+", cell))
-        return kinds[0] != TEXT or kinds.count(NUMBER) > len(kinds) / 2
+        if kinds[0] != TEXT or kinds.count(NUMBER) > len(kinds) / 2:
+            return True
+        return TEXT not in kinds[1:] and bool(_SPOILED.fullmatch(row[min(self.kinds)].strip()))
 
 
 @dataclass(frozen=True)
@@ -82,25 +84,26 @@ class Layout:
 
 
 def _pattern(rows: list[Row]) -> Pattern | None:
-    weights: Counter[tuple[tuple[int, str], ...]] = Counter()
-    examples = {}
+    alike = defaultdict(list)
     for row in rows:
-        if not is_comment(row):
-            kinds = tuple(item for item in enumerate(map(cell_kind, row)) if item[1] in (NUMBER, TIME))
-            # A row that is mostly text, like "Exported,2024-01-31", says less than a row of values.
-            weights[kinds] += len(kinds) ** 2
-            examples[kinds] = row
-    weights.pop((), None)
-    if not weights:
+        kinds = tuple(item for item in enumerate(map(cell_kind, row)) if item[1] in (NUMBER, TIME))
+        if kinds and not is_comment(row):
+            alike[kinds].append(row)
+    if not alike:
         return None
-    commonest = max(reversed(weights), key=weights.__getitem__)
-    return Pattern(examples[commonest], dict(commonest))
+    # The square lets a few rows of data outweigh many short rows of details above them.
+    best = max(reversed(alike), key=lambda kinds: len(alike[kinds]) * len(kinds) ** 2)
+    return Pattern(alike[best][(len(alike[best]) - 1) // 2], dict(best))
+
+
+def _is_filler(row: Row) -> bool:
+    """A rule, a row of dashes for "no unit", a code fence or a declared separator."""
+    return bool(re.fullmatch(r"[-=_|+ ]+|```\w*|sep=.?", "".join(row)))
 
 
 def _labels(row: Row, pattern: Pattern, separator: str) -> Row:
     labels = [tidy(cell) for cell in row]
-    if labels and labels[0] != "%" or separator == SPACES:
-        labels[:1] = [label.lstrip("#%/ ") for label in labels[:1]]
+    labels[0] = labels[0].lstrip("#%/ ")
     if separator != SPACES:
         return labels
     labels = list(filter(None, labels))
@@ -120,17 +123,23 @@ def find_layout(rows: list[Row], separator: str) -> Layout | None:
     if start is None:
         return None
     for index in reversed(range(start)):
+        if _is_filler(rows[index]):
+            continue
         if pattern.fits(rows[index]):
             start = index
         elif filled_width(rows[index]):
             break
     first = rows[start]
-    if len(first) > 1 and first == ["", *map(str, range(len(first) - 1))]:  # the default header of pandas
-        start += 1
+    if (
+        len(first) > 1
+        and first[1:] == list(map(str, range(len(first) - 1)))
+        and cell_kind(first[0]) != NUMBER
+    ):
+        start += 1  # columns numbered by pandas, beside its index
 
     above: list[Row] = []
     for row in reversed(rows[:start]):
-        if not filled_width(row) or re.fullmatch(r"[-=_|+ ]{3,}|```\w*|sep=.?", "".join(row)):
+        if not filled_width(row) or _is_filler(row):
             if above:
                 break
             continue
@@ -148,6 +157,17 @@ def find_layout(rows: list[Row], separator: str) -> Layout | None:
     return Layout(separator, pattern, start, header, groups, list(filter(pattern.fits, rows[start:])))
 
 
+def _is_table(layout: Layout) -> bool:
+    """Whether the separator splits the rows at all, and into more than the words of a sentence."""
+    example = layout.pattern.example
+    sentence = layout.separator == SPACES and 2 * len(layout.pattern.kinds) < len(example)
+    return len(example) > 1 and not (sentence and not layout.header)
+
+
+def _clean_rows(layout: Layout) -> int:
+    return sum(layout.pattern.fits(row, strictly=True) for row in layout.sample)
+
+
 def find_text_layout(lines: list[str], decimal: str | None) -> Layout | None:
     """The layout under the separator that the file declares, or else the one that explains it best."""
     if declared := re.fullmatch(r'"?sep=(.)"?[,;\t]*\n?', lines[0], re.I):
@@ -160,9 +180,9 @@ def find_text_layout(lines: list[str], decimal: str | None) -> Layout | None:
         for separator in ("\t", ";", ",", "|", SPACES, UNSPLIT)
         if separator in text or separator == UNSPLIT
         if (layout := find_layout(split_lines(lines, separator), separator))
-        if len(layout.pattern.example) > 1 or separator == UNSPLIT
+        if separator == UNSPLIT or _is_table(layout)
     ]
-    most = max((len(layout.sample) for layout in layouts), default=0)
+    most = max(map(_clean_rows, layouts), default=0)
 
     def merit(layout: Layout) -> tuple[bool, ...]:
         example = layout.pattern.example
@@ -173,7 +193,8 @@ def find_text_layout(lines: list[str], decimal: str | None) -> Layout | None:
         clash = layout.separator == decimal and '"' not in text
         named = bool(layout.header)
         if layout.separator == UNSPLIT:  # any title would pass for the header of a single column
-            named = named and decimal != "." and not lines[layout.start - 1].startswith(COMMENTS)
-        return not debris, 2 * len(layout.sample) > most, not clash, named
+            above = "".join(lines[: layout.start]).rstrip().rpartition("\n")[2]
+            named = named and decimal != "." and not above.startswith(COMMENTS) and "," not in above
+        return not debris, 2 * _clean_rows(layout) > most, not clash, named
 
     return max(layouts, key=merit, default=None)

@@ -47,13 +47,13 @@ def table_format(table: Table) -> str | None:
 
 def with_unit(column: Column) -> Column:
     """A column of a solar format, with the unit that the format defines for it."""
-    name = column.labels[0]
+    name = column.labels[0] if column.labels else ""
     unit = "W/m^2" if _IRRADIANCE.fullmatch(name) else "W" if name.casefold() == "p" else None
     return replace(column, labels=(*column.labels, f"[{unit}]")) if unit and not column.unit else column
 
 
 def global_horizontal(columns: Sequence[Column]) -> Column:
-    powers = [c for c in columns if (with_unit(c).unit or "").casefold().startswith("w")]
+    powers = [c for c in columns if c.labels and (with_unit(c).unit or "").casefold().startswith("w")]
     for pattern in _GLOBAL:
         found = [column for column in powers if re.fullmatch(pattern, column.labels[0], re.I)]
         if len(found) == 1:

@@ -23,8 +23,8 @@ class Timeline:
         return float(self.starts[-1] + self.widths[-1])
 
 
-def even_timeline(count: int, step: float, duplicates: int = 0) -> Timeline:
-    return Timeline(np.arange(count) * step, np.broadcast_to(step, count), step, duplicates=duplicates)
+def even_timeline(count: int, step: float) -> Timeline:
+    return Timeline(np.arange(count) * step, np.broadcast_to(step, count), step)
 
 
 def timeline_of(trace: Trace, max_gap: float | None) -> Timeline:
@@ -45,16 +45,12 @@ def timeline_of(trace: Trace, max_gap: float | None) -> Timeline:
     if len(starts) == 1:
         raise ValueError("One sample does not show how long it lasts. Give `step`.")
 
-    # Times that are even but for their rounding get the simplest step that explains them.
-    count, mean = len(starts), starts[-1] / (len(starts) - 1)
-    error = float(np.abs(starts - np.arange(count) * mean).max())
-    if error < 1e-3 * mean and (max_gap is None or mean <= max_gap * 1.001):
-        return even_timeline(count, _simplest(mean, (3 * error + rounding) / (count - 1)), duplicates)
-
+    starts, step = _snap(starts, rounding)
     intervals = np.diff(starts)
-    step = _simplest(float(np.quantile(intervals, 0.5, method="lower")), rounding)
+    rounding += 1e-6 * step
     gaps = _gaps(intervals, step) if max_gap is None else np.flatnonzero(intervals > max_gap + rounding)
     widths = np.append(intervals, step)
+    widths[np.abs(widths - step) <= 4 * np.spacing(starts[-1])] = step
     widths[gaps] = min(step, max_gap or step)
     if gaps.size:
         lost = intervals[gaps] - widths[gaps]
@@ -65,6 +61,20 @@ def timeline_of(trace: Trace, max_gap: float | None) -> Timeline:
         if step < 3601 and (lost == 3600).any():
             trace.notes.append("a gap of one hour may be a change to summer time; `step` ignores the times")
     return Timeline(starts, widths, step, gaps.size, duplicates)
+
+
+def _snap(starts: np.ndarray, rounding: float) -> tuple[np.ndarray, float]:
+    """The times and their usual step. Times on a grid but for their rounding are put on the simplest one."""
+    intervals = np.diff(starts)
+    median = float(np.quantile(intervals, 0.5, method="lower"))
+    near = intervals[np.abs(intervals - median) < 0.01 * median].mean()
+    ticks = np.append(0, np.cumsum(np.rint(intervals / near)))
+    mean = starts[-1] / ticks[-1]
+    error = float(np.abs(starts - ticks * mean).max())
+    if error > 1e-3 * mean or not np.diff(ticks).all():
+        return starts, _simplest(median, rounding + 2 * np.spacing(starts[-1]))
+    step = _simplest(mean, (3 * error + rounding) / ticks[-1])
+    return ticks * step, step
 
 
 def _simplest(value: float, tolerance: float) -> float:
@@ -147,7 +157,8 @@ def resample(energy: np.ndarray, timeline: Timeline, slot: float) -> np.ndarray:
     tolerance = 1e-9 * min(slot, timeline.step) + 4 * np.spacing(timeline.span)
     cut = np.searchsorted(timeline.starts, edges + tolerance, side="right") - 1
     into = edges - timeline.starts[cut]
-    share = np.where(into > tolerance, np.minimum(into / timeline.widths[cut], 1), 0)
+    widths = timeline.widths[cut]
+    share = np.where(into <= tolerance, 0, np.where(into < widths - tolerance, into / widths, 1))
     cut[-1], share[-1] = len(energy) - 1, 1
     before = share * energy[cut]
     whole = np.where(cut[1:] > cut[:-1], np.add.reduceat(energy, cut)[:-1], 0)

@@ -8,7 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from jaxwf.io.cells import CLOCK, NUMBER, STAMP, TIME, tidy
+from jaxwf.io.cells import CLOCK, NUMBER, STAMP, TIME, evident_decimal, parse_number, tidy
 from jaxwf.io.tables import CellReader, Column, Table, find_column, list_columns
 from jaxwf.io.units import seconds_in, stated_time_unit
 
@@ -125,11 +125,13 @@ class _StampReader:
         return clocks + (valid[order] * _DAY)[numbers]
 
 
+def _sample_numbers(column: Column) -> list[float]:
+    decimal = evident_decimal(column.sample) or "."
+    return [number for cell in column.sample if (number := parse_number(tidy(cell), decimal)) is not None]
+
+
 def _rises(column: Column) -> bool:
-    try:
-        numbers = [float(cell.replace(",", ".")) for cell in column.sample]
-    except ValueError:
-        return False
+    numbers = _sample_numbers(column)
     return len(numbers) > 1 and numbers == sorted(numbers) and numbers[0] < numbers[-1]
 
 
@@ -139,7 +141,7 @@ class Clock:
     def __init__(
         self, table: Table, chosen: str | int | None, unit: str | None, taken: Column | None
     ) -> None:
-        self.table, self.unit = table, unit
+        self.table, self.unit, self.seconds = table, unit, 1.0
         self.stamps: list[_StampReader] = []
         self.parts: dict[str, Column] = {}
         self.number: Column | None = None
@@ -177,7 +179,7 @@ class Clock:
         elif len(table.numeric) > 1:
             # With no name to go by, a rising column may be the time. It is never used without its unit.
             unnamed = [c for c in table.numeric if c != taken and (unit or not c.labels or _has_time_unit(c))]
-            self.number = next(filter(_rises, unnamed), None)
+            self.number = next(filter(_rises, unnamed if unit or taken else unnamed[:1]), None)
         if unit is not None and self.number is None:
             raise ValueError(
                 "No column of numbers holds the times. Give `time_column` or leave `time_unit` out."
@@ -194,8 +196,12 @@ class Clock:
             (column, self.table.number_reader(column)) for column in numeric
         ]
 
-    def number_unit(self) -> float:
-        """Seconds in the unit of a column of numbers."""
+    def find_unit(self) -> None:
+        """Settle the unit of times that are plain numbers."""
+        if self.number:
+            self.seconds = self._seconds_in_unit()
+
+    def _seconds_in_unit(self) -> float:
         assert self.number
         if self.unit is not None:
             if seconds := seconds_in(tidy(str(self.unit))):
@@ -203,7 +209,7 @@ class Clock:
             raise ValueError(f"`time_unit` {self.unit!r} is unknown. Use ns, us, ms, s, min, h or d.")
         if seconds := next(filter(None, map(stated_time_unit, reversed(self.number.labels))), None):
             return seconds
-        first = float(self.table.number_reader(self.number)([*self.number.sample, ""], range(10**6))[0])
+        first = next(iter(_sample_numbers(self.number)), 0.0)
         if re.search("stamp|unix|epoch", self.number.name, re.I):
             for seconds in (1.0, 1e-3, 1e-6, 1e-9):
                 if 1.2e9 < first * seconds < 2.1e9:
@@ -226,7 +232,10 @@ class Clock:
                     "Fill it in, or give `step` to ignore the times."
                 )
         if self.number:
-            return values[0]
+            seconds = values[0] * self.seconds
+            # A spreadsheet's dates are fractions of a day, often cut to five or six decimals.
+            coarse = self.seconds == 86400 and (np.abs(np.diff(seconds)) > 30).all()
+            return np.rint(seconds) if coarse else seconds
         total = np.zeros(len(lines), dtype=np.int64)
         for reader in self.stamps:
             total += reader.add_dates(values.pop(0), day_first)
