@@ -74,7 +74,7 @@ class NumberReader:
     def __init__(self, name: str, decimal: str | None, separator: str | None) -> None:
         self.name, self.decimal, self.separator = name, decimal, separator
 
-    def __call__(self, cells: list[str], lines: Sequence[int]) -> np.ndarray:
+    def __call__(self, cells: Sequence[str], lines: np.ndarray) -> np.ndarray:
         text = "\n".join(cells)
         if self.decimal is None and ("." in text or "," in text):
             self.decimal = evident_decimal(cells) or self._customary_decimal(cells, lines)
@@ -82,7 +82,7 @@ class NumberReader:
         if "_" not in text and (decimal == "." or "." not in text):
             plain = cells if decimal == "." else [cell.replace(",", ".") for cell in cells]
             try:
-                return np.array([cell or "nan" for cell in plain], dtype=float)
+                return np.array([cell or "nan" for cell in plain] if "" in plain else plain, dtype=float)
             except ValueError:
                 pass
         numbers = {cell: parse_number(tidy(cell), decimal) for cell in dict.fromkeys(cells)}
@@ -95,7 +95,7 @@ class NumberReader:
                 )
         return np.array([numbers[cell] for cell in cells], dtype=float)
 
-    def _customary_decimal(self, cells: list[str], lines: Sequence[int]) -> str | None:
+    def _customary_decimal(self, cells: Sequence[str], lines: np.ndarray) -> str | None:
         """Settle cells like 1.234, which read as a fraction or as thousands."""
         doubtful = [cell for cell in cells if re.fullmatch(r"[+-]?\d+[.,]\d{3}", tidy(cell))]
         if not doubtful:

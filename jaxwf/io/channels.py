@@ -124,7 +124,7 @@ def read_gains(
             with open_table(file, kind, decimal=decimal, encoding=encoding, sheet=sheet) as table:
                 chosen = _gain_columns(table, columns)
                 db = _stated_decibels(chosen, table) if db is None else db
-                values, lines, usual = _read_rows(table, chosen, check_first=columns is None)
+                values, lines, usual = _read_rows(table, chosen, guessed=columns is None)
         missing = np.isnan(values) | np.isposinf(values) | np.isin(values, MARKERS)
         _refuse(missing, "is missing or infinite. Remove or fill in that sample.", lines)
         if db:
@@ -278,18 +278,27 @@ def _stated_decibels(columns: list[Column], table: Table) -> bool:
     return all(stated)
 
 
+def _refuse_numbering(values: np.ndarray, lines: np.ndarray) -> None:
+    """With no header, the numbers of rows or of columns would pass for gains."""
+    steps = np.diff(np.nan_to_num(values[:, 0], posinf=0, neginf=0))
+    if len(steps) > 2 and (steps > 0).all() and (len(steps) > 10 or np.allclose(steps, steps[0])):
+        raise ValueError("Column 0 rises like a time or a row number. Name the gains with `columns`.")
+    if np.array_equal(values[0], np.arange(values.shape[1])) and (values[1] != values[1].round()).all():
+        raise ValueError(
+            f"Line {lines[0]} seems to number the columns. Remove it, or confirm it as gains with `columns`."
+        )
+
+
 def _read_rows(
-    table: Table, columns: list[Column], check_first: bool
+    table: Table, columns: list[Column], guessed: bool
 ) -> tuple[np.ndarray, np.ndarray, list[str] | None]:
     """The gains, the line of each row, and the axes if the header settles them."""
     frequency = _frequency_column(table)
     wanted = columns + ([frequency] if frequency else [])
     lines, parts = table.read([(column, table.number_reader(column)) for column in wanted])
     values = np.stack(parts[: len(columns)], axis=-1)
-    if check_first and not table.layout.header and len(columns) > 1 and len(values) > 3:
-        steps = np.diff(np.nan_to_num(values[:, 0], posinf=0, neginf=0))
-        if steps[0] > 0 and (np.allclose(steps, steps[0]) or (len(steps) > 10 and (steps > 0).all())):
-            raise ValueError("Column 0 rises like a time or a row number. Name the gains with `columns`.")
+    if guessed and not table.layout.header and min(values.shape) > 1:
+        _refuse_numbering(values, lines)
     if frequency is None:
         return values, lines, ["slot", "stream"] if table.layout.header else None
     count = len(np.unique(parts[-1]))

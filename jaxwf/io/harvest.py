@@ -137,13 +137,13 @@ def read_harvest(
     ]
     if counts["negative"]:
         effect = "were squared like the rest" if readings.quantity == "voltage" else "collect nothing"
-        notes.append(f"{counts['negative']:,} negative {'steps' if cumulative else 'readings'} {effect}")
+        notes.append(f"negative {'steps' if cumulative else 'readings'} {effect}: {counts['negative']:,}")
     if counts["missing"]:
         effect = "are bridged by the counter" if cumulative else "collect nothing"
-        notes.append(f"{counts['missing']:,} missing readings {effect}")
+        notes.append(f"missing readings {effect}: {counts['missing']:,}")
     if trace.format in solar.TYPICAL_YEARS and counts["samples"] < 8760:
         notes.append(f"the file holds only {counts['samples']:,} of the 8,760 hours of a year")
-    notes.append(f"{slots:,} slots of {format_duration(slot)}")
+    notes.append(f"{slots:,} slot{'s' * (slots > 1)} of {format_duration(slot)}")
     if (covered := timeline.span / slot - (slots - 1)) < 1 - 1e-6:
         notes.append(f"the trace covers only {100 * covered:.3g}% of the last slot")
     return Harvest(energy, slot, tuple(notes), counts)
@@ -252,7 +252,7 @@ def _read_table(
 
         trace.notes.insert(0, "times from " + " and ".join(map(str, times)))
     elif skipped := lines[-1] - lines[0] + 1 - len(lines):
-        trace.notes.append(f"skipped {skipped:,} empty or comment lines between samples; they take no time")
+        trace.notes.append(f"empty or comment lines between samples take no time: {skipped:,}")
     return trace
 
 

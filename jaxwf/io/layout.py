@@ -25,12 +25,24 @@ def split_lines(lines: list[str], separator: str) -> list[Row]:
     try:
         rows = list(csv.reader(lines, delimiter=separator, skipinitialspace=True))
     except csv.Error:
-        rows = [lines[0].split(separator)] if len(lines) == 1 else []
+        rows = [lines[0].split(separator)] if len(lines) == 1 else []  # a cell too long for the module
     if len(rows) == len(lines):
         if [""] in rows:  # a line of spaces is an empty row, unlike a pair of quotes
             return [[] if line.isspace() else row for line, row in zip(lines, rows, strict=True)]
         return rows
     return [split_lines([line], separator)[0] for line in lines]  # a stray quote swallowed lines
+
+
+def split_columns(lines: list[str], separator: str, width: int) -> list[Row] | None:
+    """The columns of lines that all have `width` unquoted cells, else None. Much faster than making rows."""
+    text = "".join(lines)
+    if '"' in text or "\0" in text:
+        return None
+    text = text.replace("\n", f"{separator}\0{separator}")  # the end of a line becomes a cell of its own
+    cells = text.split() if separator == SPACES else text.split(separator)[:-1]
+    if len(cells) != len(lines) * (width + 1) or cells[width :: width + 1].count("\0") != len(lines):
+        return None
+    return [cells[index :: width + 1] for index in range(width)]
 
 
 def filled_width(row: Row) -> int:
@@ -101,6 +113,11 @@ def _is_filler(row: Row) -> bool:
     return bool(re.fullmatch(r"[-=_|+ ]+|```\w*|sep=.?", "".join(row)))
 
 
+def _has_reading(row: Row, pattern: Pattern) -> bool:
+    cells = [row[index] for index in pattern.kinds] if len(row) == len(pattern.example) else []
+    return not is_comment(row) and any(re.fullmatch(r"-?\d+[.,]\d+", cell) for cell in cells)
+
+
 def _labels(row: Row, pattern: Pattern, separator: str) -> Row:
     labels = [tidy(cell) for cell in row]
     labels[0] = labels[0].lstrip("#%/ ")
@@ -128,6 +145,8 @@ def find_layout(rows: list[Row], separator: str) -> Layout | None:
         if pattern.fits(rows[index]):
             start = index
         elif filled_width(rows[index]):
+            if index == start - 1 and _has_reading(rows[index], pattern):
+                start = index  # not a header, so it gets reported instead of skipped
             break
     first = rows[start]
     if (
@@ -137,14 +156,16 @@ def find_layout(rows: list[Row], separator: str) -> Layout | None:
     ):
         start += 1  # columns numbered by pandas, beside its index
 
+    last = max(pattern.kinds)
     above: list[Row] = []
     for row in reversed(rows[:start]):
         if not filled_width(row) or _is_filler(row):
             if above:
                 break
             continue
-        above.append(_labels(row, pattern, separator))
-    last = max(pattern.kinds)
+        labels = _labels(row, pattern, separator)
+        if above or not is_comment(row) or filled_width(labels) > last:
+            above.append(labels)
     depth = 1
     while (
         depth < len(above) and any(map(is_bare_unit, above[depth - 1])) and filled_width(above[depth]) > last

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
-from itertools import chain, islice
+from itertools import islice, zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -23,11 +23,12 @@ from jaxwf.io.layout import (
     find_layout,
     find_text_layout,
     is_comment,
+    split_columns,
     split_lines,
 )
 from jaxwf.io.units import BRACKETS, stated_unit
 
-CellReader = Callable[[list[str], Sequence[int]], np.ndarray]
+CellReader = Callable[[Sequence[str], np.ndarray], np.ndarray]
 
 _HEAD_ROWS = 400
 _BLOCK_CELLS = 40_000
@@ -116,14 +117,14 @@ class Table:
     """The columns of a table, and one pass over its rows."""
 
     def __init__(
-        self,
-        layout: Layout,
-        head: list[Row],
-        take: Callable[[int], list[Row]],
-        decimal: str | None,
+        self, layout: Layout, head: list[Any], take: Callable[[int], list[Any]], decimal: str | None
     ) -> None:
+        """`head` holds the first lines of text, or the first rows of a sheet, and `take` fetches more."""
         self.layout, self._head, self._take = layout, head, take
-        self.preamble = "\n".join(" ".join(row) for row in head[: layout.start])
+        self._is_text = isinstance(head[0], str)
+        self._above = self._rows(head[: layout.start])
+        self._remark: tuple[int, str] | None = None  # the first line of text after the data began
+        self.preamble = "\n".join(map(" ".join, self._above))
         self.notes: list[str] = []
         width = max([len(layout.pattern.example), *map(filled_width, layout.header)])
         self.columns = [self._column(index) for index in range(width)]
@@ -157,57 +158,71 @@ class Table:
         numbers: list[np.ndarray] = []
         parts: list[list[np.ndarray]] = [[] for _ in readers]
         count = 0
-        for lines, rows in self._data_blocks():
-            count += len(rows) * len(readers)
+        for lines, columns in self._blocks():
+            count += len(lines) * len(readers)
             limits.check_limit(count, limits.MAX_VALUES, "values")
             numbers.append(lines)
             for part, (column, reader) in zip(parts, readers, strict=True):
-                index = column.index
-                part.append(reader([row[index] for row in rows], lines))  # type: ignore[arg-type]
+                part.append(reader(columns[column.index], lines))
         if not numbers:
             raise ValueError("The table has no rows of data. Export it again.")
         return np.concatenate(numbers), [np.concatenate(parts.pop(0)) for _ in readers]
 
-    def _data_blocks(self) -> Iterator[tuple[np.ndarray, list[Row]]]:
+    def _blocks(self) -> Iterator[tuple[np.ndarray, Sequence[Sequence[str]]]]:
+        """The line numbers and the columns of the data, a block at a time."""
         layout, width = self.layout, len(self.columns)
-        anchor, usual = min(layout.pattern.kinds), len(layout.pattern.example)
-        repeats = self._head[: layout.start]
         size = max(_BLOCK_CELLS // width, _HEAD_ROWS)
-        line, remark = layout.start + 1, None
-        rows = self._head[layout.start :] + self._take(size)
-        while rows:
+        line, block = layout.start + 1, self._head[layout.start :] + self._take(size)
+        while block:
             following = self._take(size)
-            keep = np.ones(len(rows), dtype=bool)
-            # Only rows that look odd at a glance, and those where notes may begin, are examined in full.
-            tail = len(rows) - (_HEAD_ROWS if len(following) < size else 0)
-            odd = [
-                index
-                for index, row in enumerate(rows)
-                if len(row) != usual or row[anchor][:1] not in _NUMBER_STARTS or index >= tail
-            ]
-            for index in odd:
-                row = rows[index]
-                if layout.pattern.fits(row):
-                    self._check_width(row, line + index)
-                    continue
-                keep[index] = False
-                if remark is None and filled_width(row) and not is_comment(row) and row not in repeats:
-                    remark = line + index, " ".join(row).strip()[:60]
-            lines = np.flatnonzero(keep).astype(np.int32) + line
-            if remark and lines.size and lines[-1] > remark[0]:
+            last = len(following) < size
+            lines = np.arange(line, line + len(block), dtype=np.int32)
+            columns = None if last else self._plain_columns(block)
+            if columns is None:
+                rows = self._rows(block)
+                lines = lines[self._data_rows(rows, line, last)]
+                columns = list(zip_longest(*(rows[index] for index in (lines - line).tolist()), fillvalue=""))
+            if self._remark and lines.size and lines[-1] > self._remark[0]:
                 raise ValueError(
-                    f"Line {remark[0]}, {remark[1]!r}, is not a row of data, yet data follow it. "
-                    "Correct or remove that line."
+                    "Line {}, {!r}, is not a row of data, yet data follow it. ".format(*self._remark)
+                    + "Correct or remove that line."
                 )
             if lines.size:
-                kept = rows if keep.all() else [rows[index] for index in lines - line]
-                yield lines, kept if usual == width else [row + [""] * (width - len(row)) for row in kept]
-            line, rows = line + len(rows), following
-        if remark:
-            self.notes.append(f"ignored the text below the data, from line {remark[0]}: {remark[1]!r}")
+                yield lines, [*columns, *[[""] * lines.size] * (width - len(columns))]
+            line, block = line + len(block), following
+        if self._remark:
+            self.notes.append("ignored the text below the data, from line {}: {!r}".format(*self._remark))
+
+    def _rows(self, block: list[Any]) -> list[Row]:
+        return split_lines(block, self.layout.separator) if self._is_text else block
+
+    def _plain_columns(self, block: list[Any]) -> Sequence[Sequence[str]] | None:
+        """The columns of a block of text in which every line is plainly data."""
+        pattern = self.layout.pattern
+        columns = self._is_text and split_columns(block, self.layout.separator, len(pattern.example))
+        if columns and {cell[:1] for cell in columns[min(pattern.kinds)]} <= _NUMBER_STARTS:
+            return columns
+        return None
+
+    def _data_rows(self, rows: list[Row], line: int, last: bool) -> np.ndarray:
+        """Which rows are data. Only those that look odd, or lie where notes may begin, are examined."""
+        pattern = self.layout.pattern
+        anchor, usual = min(pattern.kinds), len(pattern.example)
+        tail = len(rows) - _HEAD_ROWS * last
+        keep = np.ones(len(rows), dtype=bool)
+        for index, row in enumerate(rows):
+            if index < tail and len(row) == usual and row[anchor][:1] in _NUMBER_STARTS:
+                continue
+            if pattern.fits(row):
+                self._check_width(row, line + index)
+                continue
+            keep[index] = False
+            if not self._remark and filled_width(row) and not is_comment(row) and row not in self._above:
+                self._remark = line + index, " ".join(row).strip()[:60]
+        return keep
 
     def _check_width(self, row: Row, line: int) -> None:
-        """Refuse a row whose cells may be cut or shifted, and pad one that only leaves its values out."""
+        """Refuse a row whose cells may be cut or shifted. One that only leaves its values out is fine."""
         width, kinds = len(self.columns), self.layout.pattern.kinds
         has_values = any(kind == NUMBER and index < len(row) for index, kind in kinds.items())
         if len(row) <= max(kinds) and has_values:
@@ -221,7 +236,6 @@ class Table:
                 f"Line {line} has {filled_width(row)} fields where the table has {width}. "
                 f"Put quotes around a value that contains {cause}, or give `decimal` for decimal commas."
             )
-        row += [""] * (width - len(row))
 
 
 @contextmanager
@@ -253,12 +267,7 @@ def open_table(
                 break
         if layout is None:
             raise ValueError("No rows of numbers were found. The file must hold a table, one sample a row.")
-        separator = layout.separator
-
-        def take(count: int) -> list[Row]:
-            return split_lines(list(islice(file, count)), separator)
-
-        yield Table(layout, split_lines(lines, separator), take, decimal)
+        yield Table(layout, lines, lambda count: list(islice(file, count)), decimal)
 
 
 def _sheet_table(sheets: list[Any], wanted: str | int | None, decimal: str | None) -> Table:
@@ -289,7 +298,7 @@ def _table_in(sheet: Any, decimal: str | None) -> Table | None:
         nonlocal width
         with parsing("a workbook"):
             rows = [list(map(_cell_text, row)) for row in islice(source, count)]
-        width = width or max(chain([0], map(filled_width, rows)))
+        width = width or max(map(filled_width, rows), default=0)
         return [row + [""] * (width - len(row)) if any(row) else [] for row in rows]
 
     head = take(_HEAD_ROWS)

@@ -40,7 +40,7 @@ def timeline_of(trace: Trace, max_gap: float | None) -> Timeline:
     duplicates = int(fresh.size - fresh.sum())
     if duplicates:
         trace.select(fresh)
-        trace.notes.append(f"dropped {duplicates:,} repeated rows")
+        trace.notes.append(f"repeated rows dropped: {duplicates:,}")
         starts = starts[fresh]
     if len(starts) == 1:
         raise ValueError("One sample does not show how long it lasts. Give `step`.")

@@ -64,12 +64,12 @@ class _StampReader:
         self.date_numbers: list[np.ndarray] = []
         self.dated = bool(column.sample and STAMP.fullmatch(tidy(column.sample[0])))
 
-    def __call__(self, cells: list[str], lines: Sequence[int]) -> np.ndarray:
+    def __call__(self, cells: Sequence[str], lines: np.ndarray) -> np.ndarray:
         import pandas as pd
 
         if self.dated and re.match(r"\d{4}-\d\d-\d\d", cells[0]):
             stamps = pd.to_datetime(
-                np.array(cells, dtype=object), format="ISO8601", utc=True, errors="coerce"
+                np.array(cells, dtype=object), format="ISO8601", utc=True, errors="coerce", cache=False
             )
             if not stamps.hasnans and stamps.min().year > 1700 and stamps.max().year < 2200:
                 self.date_numbers.append(np.zeros(len(cells), dtype=np.int32))

@@ -1,8 +1,11 @@
 """Units of harvest readings and of time, from a header or an option."""
 
+import datetime
 import math
 import re
 from dataclasses import dataclass
+
+import numpy as np
 
 from jaxwf.io.cells import tidy
 
@@ -115,8 +118,10 @@ def positive(value: float, option: str) -> float:
 
 def parse_duration(value: float | str, option: str) -> float:
     """Seconds, from a number of them, a timedelta, or text such as "30min"."""
+    if isinstance(value, datetime.timedelta | np.timedelta64):
+        value = value / np.timedelta64(1, "s")
     if not isinstance(value, str):
-        return positive(value.total_seconds() if hasattr(value, "total_seconds") else value, option)
+        return positive(value, option)
     match = re.fullmatch(r"((?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)? *([^\W\d]*)", tidy(value))
     unit = match and match[0] and seconds_in(match[2] or "s")
     if not match or not unit:

@@ -165,6 +165,7 @@ def test_arrays_of_gains(npy):
         ("gain 1 (dB),gain 2\n3,1\n2,1\n", "Only some"),
         ("gain,temp\n3,20\n2,21\n", "`columns`"),
         ("path loss (dB)\n80\n82\n", "not that of a power gain"),
+        ("0,1\n3.5,0.5\n2.5,1.5\n", "Line 1 seems to number"),
         ("0,5.5\n1,3.5\n2,4\n3,1\n", "`columns`"),
         ("slot,subcarrier,gain\n0,1,5\n1,1,6\n0,2,7\n1,2,8\n", "Sort"),
     ],

@@ -6,7 +6,7 @@ import openpyxl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxwf.io import limits, read_harvest
+from jaxwf.io import limits, read_harvest, tables
 
 CLEAN = "time (s),power (µW),temp\n0,1.5,20\n10,1200.25,21\n20,3,22\n30,4.125,22\n"
 JOULES = [1.5e-5, 1.20025e-2, 3e-5, 4.125e-5]
@@ -34,6 +34,7 @@ SPELLINGS = {
     "title": '"Roof, 5 kW\nSerial,1234\nExported,2024-01-31\n\n' + CLEAN,
     "long preamble": "".join(f"setting {n} is on\n" for n in range(900)) + CLEAN,
     "notes": CLEAN + "Total,1208.875,85\n\n2 sensors, both cleaned in 2024\n",
+    "comment under the header": f"{HEADER}\n# started\n{BODY}",
     "row of units": "time,power,temp\ns,µW,°C\n" + BODY,
     "units in names": "time_s,power_uW,temp\n" + BODY,
     "repeated header": CLEAN.replace("20,3", f"{HEADER}\n# restarted\n20,3"),
@@ -109,6 +110,7 @@ def test_oddities_far_into_a_long_file(write):
         (CLEAN.replace("4.125", "inf"), {}, "Line 5: .* infinite"),
         (CLEAN.replace("20,3", "second run\n20,3"), {}, "Line 4, 'second run'"),
         (CLEAN.replace("1200.25", '"1200.25'), {}, "Line 3"),
+        ("time,P\n?9:5,1.5\n10:00,2\n10:01,3\n", {"unit": "W"}, "Line 2"),
         ("energy\nabout 1.5\n2\n3\n", {}, "Line 2"),
         ("n;energy\n0;1.200\n1;950\n", {}, "`decimal`"),
         ('n,energy\n0,"1,200"\n1,950\n', {}, "`decimal`"),
@@ -164,3 +166,20 @@ def test_limits(write, monkeypatch, limit):
     monkeypatch.setattr(limits, limit, 3)
     with pytest.raises(ValueError, match="limit is 3"):
         read_harvest(write(CLEAN))
+
+
+@pytest.mark.parametrize("separator", [",", " "])
+def test_blocks_of_a_long_file(write, monkeypatch, separator):
+    monkeypatch.setattr(tables, "_BLOCK_CELLS", 1)
+    rows = ["t_s,P_W,temp", *(f"{n},{n % 7},20" for n in range(3000))]
+
+    def read():
+        return read_harvest(write("\n".join(rows).replace(",", separator)))
+
+    assert_array_equal(read().energy, [n % 7 for n in range(3000)])
+    rows[1000:1002] = ["999,5", "1000,6,20,20"]  # as many cells as two whole rows
+    with pytest.raises(ValueError, match="Line 1001 has 2 fields"):
+        read()
+    rows[1000:1002] = ["Total,5,20", "1000,6,20"]
+    with pytest.raises(ValueError, match="Line 1001, 'Total"):
+        read()
