@@ -1,0 +1,253 @@
+"""Input distributions of one stream, and the names that stand for them."""
+
+import functools
+import math
+import re
+from collections.abc import Sequence
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxwf._arrays import as_numbers, is_traced, require_count, require_finite, require_nonnegative
+
+Field = Literal["real", "complex"]
+
+MAX_POINTS = 4096
+"""Largest constellation of one stream."""
+
+
+class Factor(NamedTuple):
+    """An independent part of a stream in one or two real dimensions, with its mean removed."""
+
+    points: Any  # (Q, 1) or (Q, 2)
+    probabilities: Any  # (Q,)
+
+
+@jax.tree_util.register_pytree_node_class
+class Constellation:
+    """The symbols of one stream and how often each is sent.
+
+    The points, real or complex, are scaled to unit power, `Σ probabilities |points|² = 1`. Their mean is
+    kept: it uses power and carries nothing. The probabilities default to uniform and are scaled to sum to
+    one. Both may be traced, so information is differentiable in them.
+
+    >>> Constellation([0, 1]).points.round(3).tolist()  # on-off keying
+    [0.0, 1.414]
+    """
+
+    points: Any
+    probabilities: Any
+    name: str
+    _static: bool  # whether a trace sees a constant, which has cached tables, or two array leaves
+
+    def __init__(self, points: ArrayLike | Sequence, probabilities: ArrayLike | Sequence | None = None):
+        x = as_numbers("points", points, real=False)
+        if x.ndim != 1 or not 2 <= x.size <= MAX_POINTS:
+            raise ValueError(
+                f"`points` has shape {x.shape}; pass a vector of 2 to {MAX_POINTS} real or complex numbers."
+            )
+        p = np.ones(x.size) if probabilities is None else as_numbers("probabilities", probabilities)
+        if p.shape != x.shape:
+            raise ValueError(f"`probabilities` has shape {p.shape}; pass one for each of {x.size} points.")
+        require_finite("points", x)
+        require_nonnegative("probabilities", p)
+        if not is_traced((x, p)):
+            used = np.asarray(x)[np.asarray(p) > 0]
+            if used.size < 2:
+                raise ValueError("`probabilities` leaves nothing to send; make at least two positive.")
+            if np.unique(used).size < used.size:
+                raise ValueError("`points` repeats a point; list each once and add up its probabilities.")
+        x, p = _normalised(x, p)
+        vars(self).update(points=x, probabilities=p, name="custom", _static=False)
+
+    @property
+    def is_gaussian(self) -> bool:
+        return self.name == "gaussian"
+
+    @property
+    def is_complex(self) -> bool:
+        """Whether it needs the complex field. A Gaussian input follows the field in use."""
+        return not self.is_gaussian and bool(jnp.iscomplexobj(self.points))
+
+    @property
+    def entropy(self) -> Any:
+        """The most that the stream can carry, in bits."""
+        if self.is_gaussian:
+            return math.inf
+        p = _normalised(self.points, self.probabilities)[1]
+        xp = jnp if is_traced(p) else np
+        return -(p * xp.log2(xp.where(p > 0, p, 1))).sum()
+
+    @functools.cached_property
+    def _identity(self) -> tuple:
+        if self.name != "custom":
+            return (self.name,)
+        if is_traced((self.points, self.probabilities)):
+            return (id(self),)
+        return (self.is_complex, np.asarray(self.points).tobytes(), np.asarray(self.probabilities).tobytes())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Constellation) and self._identity == other._identity
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError("A Constellation is immutable; make a new one.")
+
+    def __repr__(self) -> str:
+        if self.name == "custom":
+            return f"Constellation({self.points!r}, {self.probabilities!r})"
+        return f"<Constellation {self.name}>"
+
+    def tree_flatten(self) -> tuple[tuple, Any]:
+        return ((), self) if self._static else ((self.points, self.probabilities), None)
+
+    @classmethod
+    def tree_unflatten(cls, static: Any, leaves: tuple) -> "Constellation":
+        return unchecked(*leaves, name="custom", static=False) if static is None else static
+
+
+Input = Constellation | str
+Inputs = Input | Sequence[Input]
+
+
+def unchecked(points: Any, probabilities: Any, *, name: str, static: bool = True) -> Constellation:
+    constellation = object.__new__(Constellation)
+    vars(constellation).update(points=points, probabilities=probabilities, name=name, _static=static)
+    return constellation
+
+
+def _normalised(points: Any, probabilities: Any) -> tuple[Any, Any]:
+    if is_traced((points, probabilities)):
+        probabilities = jnp.where(probabilities >= 0, probabilities, jnp.nan)
+    else:
+        points = np.array(points, complex if np.iscomplexobj(points) else float)
+        probabilities = np.array(probabilities, float)
+    probabilities = probabilities / probabilities.sum()
+    return points / (probabilities * (points.real**2 + points.imag**2)).sum() ** 0.5, probabilities
+
+
+def _standard(points: np.ndarray, name: str) -> Constellation:
+    arrays = _normalised(points, np.ones(points.size))
+    for array in arrays:
+        array.setflags(write=False)
+    return unchecked(*arrays, name=name)
+
+
+def _order(q: int) -> int:
+    if require_count("q", q, 2) > MAX_POINTS:
+        raise ValueError(f"`q` is {q}; a constellation has at most {MAX_POINTS} points.")
+    return int(q)
+
+
+def _grid(columns: int, rows: int) -> np.ndarray:
+    return np.add.outer(np.arange(1 - columns, columns, 2), 1j * np.arange(1 - rows, rows, 2)).ravel()
+
+
+def pam(q: int) -> Constellation:
+    """`q` evenly spaced real points."""
+    return _standard(_grid(_order(q), 1).real, "bpsk" if q == 2 else f"{q}-pam")
+
+
+def qam(q: int) -> Constellation:
+    """Square QAM; a 4 by 2 rectangle for `q = 8`, and the cross for 32, 128, 512 and 2048."""
+    side = math.isqrt(_order(q))
+    if side**2 == q:
+        points = _grid(side, side)
+    elif q == 8:
+        points = _grid(4, 2)
+    elif q in (32, 128, 512, 2048):
+        side = math.isqrt(q * 9 // 8)
+        points = _grid(side, side)
+        points = points[np.minimum(abs(points.real), abs(points.imag)) < side * 2 // 3]
+    else:
+        raise ValueError(f"There is no {q}-QAM; `q` must be a square, 8, 32, 128, 512 or 2048.")
+    return _standard(points, "qpsk" if q == 4 else f"{q}-qam")
+
+
+def psk(q: int) -> Constellation:
+    """`q` points on the unit circle, from 1. `psk(2)` is `pam(2)` and `psk(4)` is `qam(4)`."""
+    if _order(q) in (2, 4):
+        return pam(2) if q == 2 else qam(4)
+    return _standard(np.exp(2j * np.pi * np.arange(q) / q), f"{q}-psk")
+
+
+def gaussian() -> Constellation:
+    """The Gaussian input: real in the real field, circularly symmetric in the complex one."""
+    return unchecked(None, None, name="gaussian")
+
+
+@functools.cache
+def _named(name: str) -> Constellation:
+    text = re.sub(r"[\s_-]", "", name.lower())
+    text = {"bpsk": "2pam", "qpsk": "4qam"}.get(text, text)
+    if text == "gaussian":
+        return gaussian()
+    if match := re.fullmatch(r"(?P<q>\d+)(?P<kind>pam|qam|psk)", text) or re.fullmatch(
+        r"(?P<kind>pam|qam|psk)(?P<q>\d+)", text
+    ):
+        return {"pam": pam, "qam": qam, "psk": psk}[match["kind"]](int(match["q"]))
+    raise ValueError(
+        f"Unknown constellation {name!r} in `inputs`; use a name such as bpsk, qpsk, 4-pam, 16qam, 8psk "
+        "or gaussian, or a Constellation."
+    )
+
+
+def as_constellation(value: Any) -> Constellation:
+    """A name or an object as a Constellation, static unless its points are traced."""
+    if isinstance(value, str):
+        return _named(value)
+    if not isinstance(value, Constellation):
+        raise ValueError(
+            f"Unknown constellation {value!r} in `inputs`; use a name such as '16qam', or wrap your points "
+            "in Constellation(points)."
+        )
+    if value._static or is_traced(value):
+        return value
+    return unchecked(np.array(value.points), np.array(value.probabilities), name="custom")
+
+
+def as_streams(inputs: Any, default_count: int) -> tuple[Constellation, ...]:
+    """One constellation a stream; a single one is repeated `default_count` times."""
+    if isinstance(inputs, str) or not isinstance(inputs, Sequence):
+        return (as_constellation(inputs),) * default_count
+    if not inputs:
+        raise ValueError("`inputs` is empty; give one constellation, or one for each stream.")
+    return tuple(as_constellation(value) for value in inputs)
+
+
+def resolve_field(field: str | None, streams: Sequence[Constellation], channel: Any = 0.0) -> Field:
+    needs_complex = jnp.iscomplexobj(channel) or any(stream.is_complex for stream in streams)
+    if field not in (None, "real", "complex"):
+        raise ValueError(f"`field` is {field!r}; use 'real', 'complex' or None.")
+    if field == "real" and needs_complex:
+        raise ValueError("`field` is 'real' but the channel or a constellation is complex; use 'complex'.")
+    return "complex" if needs_complex or field == "complex" else "real"
+
+
+def prelog(field: Field) -> float:
+    """The `c` of capacity `c log(1 + snr)`, and of `dI/dsnr = c mmse`."""
+    return 0.5 if field == "real" else 1.0
+
+
+def real_factor(constellation: Constellation) -> tuple[Factor, int]:
+    """A finite constellation in real coordinates, and how many copies of the factor make it up.
+
+    Square QAM is two independent copies of a PAM, each with half the power. All else is one factor.
+    """
+    size = constellation.points.size
+    if constellation.name.endswith(("qam", "qpsk")) and math.isqrt(size) ** 2 == size:
+        return real_factor(pam(math.isqrt(size)))[0], 2
+    points, probabilities = _normalised(constellation.points, constellation.probabilities)
+    xp = jnp if is_traced(points) else np
+    if xp is np:
+        points, probabilities = points[probabilities > 0], probabilities[probabilities > 0]
+    else:  # shapes are fixed, so an unused point stays, too rare to matter
+        probabilities = probabilities + 1e-18
+    points = points - (probabilities * points).sum()
+    parts = [points.real, points.imag] if constellation.is_complex else [points]
+    return Factor(xp.stack(parts, -1), probabilities), 1

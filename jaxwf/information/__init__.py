@@ -1,0 +1,1 @@
+"""Mutual information and MMSE: scalar channels by quadrature, vector channels by Monte Carlo."""

@@ -1,0 +1,79 @@
+"""The joint alphabet of a vector channel, as independent real factors in two halves."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from jaxwf.constellations import Constellation, Factor, real_factor
+
+MAX_JOINT_POINTS = 2**20
+"""Largest joint alphabet that the Monte Carlo estimator sums over."""
+
+Alphabet = tuple[tuple[Factor, ...], tuple[Factor, ...]]
+
+
+def joint_size(inputs: Sequence[Constellation]) -> int:
+    return math.prod(stream.points.size for stream in inputs if not stream.is_gaussian)
+
+
+def require_enumerable(inputs: Sequence[Constellation]) -> None:
+    if (size := joint_size(inputs)) > MAX_JOINT_POINTS:
+        raise ValueError(
+            f"The joint alphabet of `inputs` has 2^{math.log2(size):.3g} points, above the limit of 2^20 = "
+            f"{MAX_JOINT_POINTS:,}. Use fewer streams or smaller constellations, or rotate streams in small "
+            "groups with optimize_precoders(problem, group_size=2)."
+        )
+
+
+def real_model(
+    inputs: Sequence[Constellation], field: str, dtype: np.dtype
+) -> tuple[Alphabet, np.ndarray, int]:
+    """Write `s - E[s] = L x` with `x` real: its finite factors, `L`, and how many leading `x` are Gaussian."""
+    eye = np.eye(len(inputs))
+    gaussian_columns: list[np.ndarray] = []
+    parts: list[tuple[Factor, list[np.ndarray]]] = []
+    for stream, axis in zip(inputs, eye, strict=True):
+        quadratures = [axis / math.sqrt(2), 1j * axis / math.sqrt(2)]
+        if stream.is_gaussian:
+            gaussian_columns += quadratures if field == "complex" else [axis]
+            continue
+        factor, copies = real_factor(stream)
+        factor = Factor(*(array.astype(dtype) for array in factor))
+        if copies == 2:
+            parts += [(factor, [column]) for column in quadratures]
+        else:
+            parts.append((factor, [axis, 1j * axis][: factor.points.shape[1]]))
+
+    # The kernels' work grows with the sum of the halves' sizes, so deal the factors out evenly.
+    halves: tuple[list, list] = ([], [])
+    for part in sorted(parts, key=lambda part: -len(part[0].points)):
+        min(halves, key=lambda half: math.prod(len(factor.points) for factor, _ in half)).append(part)
+    columns = gaussian_columns + [column for half in halves for _, own in half for column in own]
+    first, second = (tuple(factor for factor, _ in half) for half in halves)
+    return (first, second), np.stack(columns, 1), len(gaussian_columns)
+
+
+class Half(NamedTuple):
+    """Every combination of some factors' points; the first factor varies slowest."""
+
+    points: Float[Array, "M D"]
+    log_prior: Float[Array, " M"]
+
+    @classmethod
+    def of(cls, factors: Sequence[Factor], dtype: np.dtype) -> "Half":
+        points, log_prior = jnp.zeros((1, 0), dtype), jnp.zeros(1, dtype)
+        for factor in factors:
+            size, before = len(factor.points), len(points)
+            points = jnp.hstack([jnp.repeat(points, size, 0), jnp.tile(factor.points, (before, 1))])
+            log_prior = (log_prior[:, None] + jnp.log(factor.probabilities)[None]).ravel()
+        return cls(points, log_prior)
+
+
+def half_sizes(alphabet: Alphabet) -> tuple[int, int]:
+    first, second = (math.prod(len(factor.points) for factor in half) for half in alphabet)
+    return first, second

@@ -1,0 +1,257 @@
+"""Information and MMSE matrix of real channels with finite inputs: variance reduction and blocking.
+
+The estimate is `H(x) - E[H(x | y)]` over scrambled Sobol points. Two control variates take out most of what
+variance is left at low and middle SNR, and wider noise with importance weights does so near saturation.
+Nothing here is differentiated; `estimators` supplies the derivatives.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import block_diag
+from jaxtyping import Float
+
+from jaxwf._arrays import matmul
+from jaxwf.information import kernels
+from jaxwf.information.alphabet import Alphabet, Half, half_sizes
+from jaxwf.information.quadrature import least_squared_distance
+from jaxwf.information.sampling import Draw, draw, scramble_seeds
+
+REPLICATES = 8
+# Student's t with 7 degrees of freedom over the normal quantile, so that ±1.96 stderr is a 95% interval.
+_WIDENING = 2.3646 / 1.96
+_FAINT, _FACTORED, _PRUNED = range(3)
+
+
+class Sampling(NamedTuple):
+    """`replicates` independent scrambles of `each` points, a power of two."""
+
+    each: int
+    replicates: int = REPLICATES
+
+    def blocks(self, largest: int) -> tuple[int, int]:
+        """How many blocks a replicate has, and their size."""
+        size = min(self.each, 1 << max(largest.bit_length() - 1, 0))
+        return self.each // size, size
+
+
+class Moments(NamedTuple):
+    nats: Float[Array, " B"]
+    stderr: Float[Array, " B"]
+    mmse: Float[Array, "B D D"]
+
+
+class _Plan(NamedTuple):
+    """How one channel is sampled."""
+
+    root: Array  # R of G = Q R
+    kernel: Array
+    spread: Array  # the deviation of the noise drawn
+    blend: Array  # the share of the estimate that comes from the output's entropy
+    prior_share: Array  # how far the posterior's surprisal stands in for H(x)
+    whitener: Array  # rows that take y to uncorrelated components of unit variance
+    control: Array  # the coefficient of each one's square
+    floor: Array  # the error that the replicates may all have missed
+    capacity: Array  # of Gaussian inputs with the same covariance, and their MMSE matrix
+    gaussian_mmse: Array
+
+
+def _plan(channel: Array, alphabet: Alphabet, a: Half, b: Half, count: int) -> _Plan:
+    size, eps = channel.shape[1], jnp.finfo(channel.dtype).eps
+    root = jnp.linalg.qr(jnp.pad(channel, ((0, max(size - len(channel), 0)), (0, 0))), mode="r")
+    root = root * jnp.where(jnp.diag(root) < 0, -1, 1)[:, None]  # continuous in the channel
+    factors = alphabet[0] + alphabet[1]
+    colour = block_diag(*(_covariance_root(f.points, f.probabilities) for f in factors))
+    left, values, right = jnp.linalg.svd(matmul(root, colour))
+    clear = 1 / (1 + values**2)  # the Gaussian MMSE of each mode
+    modes = matmul(colour, right.T)
+
+    # Squared received distances of an error in each dimension: with the earlier dimensions free to hide it,
+    # which bounds every error from below, and alone.
+    spacing = jnp.concatenate(
+        [jnp.full(f.points.shape[1], least_squared_distance(f.points)) for f in factors]
+    )
+    power = (root**2).sum(0)
+    hidden, alone = spacing * jnp.diag(root) ** 2, spacing * power
+    nearest = hidden.min()
+
+    # Past a distance of 4 errors are rare, and wider noise finds them; before it, control variates help.
+    variance = jnp.clip(1 + (nearest / 4 - 4) / size, 1, 4)
+    busy = jnp.clip((16 - nearest) / 10, 0, 1)
+    # As the SNR falls, the fourth-order errors of the two estimates cancel at a blend of 2/3.
+    blend = busy * (0.25 + 5 / 12 * clear.mean())
+    control = (
+        blend + busy * (1 - blend) * clear * (1 - clear) * jnp.sqrt(clear.mean()) / jnp.sqrt(clear) ** 0.5
+    )
+
+    seen = variance ** (size / 2) * jnp.exp(-nearest / 8 * (1 - 1 / variance)) / count
+    unseen = jnp.where(alone > 9, jnp.minimum(jnp.exp(-hidden / 8), seen), 0)
+    peak = (power * jnp.concatenate([(half.points**2).max(0) for half in (a, b)])).sum()
+    # Below this the Gaussian formulas are off by peak³ / 12 at most, less than rounding in the sums.
+    faint = peak < eps ** (1 / 3)
+    safe = kernels.factored_is_safe(root, a, b) & (variance == 1)
+    return _Plan(
+        root=root,
+        kernel=jnp.where(faint, _FAINT, jnp.where(safe, _FACTORED, _PRUNED)),
+        spread=jnp.sqrt(variance),
+        blend=blend,
+        prior_share=busy,
+        whitener=left.T * jnp.sqrt(clear)[:, None],
+        control=control,
+        floor=jnp.sqrt((unseen**2).sum()) / 2 + jnp.where(faint, peak**3 / 12, 16 * eps),
+        capacity=jnp.log1p(values**2).sum() / 2,
+        gaussian_mmse=matmul(modes * clear[None], modes.T),
+    )
+
+
+def _covariance_root(points: Array, probabilities: Array) -> Array:
+    """The symmetric square root of a 1 by 1 or 2 by 2 covariance."""
+    covariance = matmul(points.T * probabilities[None], points)
+    if len(covariance) == 1:
+        return jnp.sqrt(covariance)
+    s = jnp.sqrt(jnp.maximum(covariance[0, 0] * covariance[1, 1] - covariance[0, 1] ** 2, 0))
+    return (covariance + s * jnp.eye(2, dtype=s.dtype)) / jnp.sqrt(jnp.trace(covariance) + 2 * s)
+
+
+def _entropy(a: Half, b: Half) -> Array:
+    return -sum((jnp.exp(half.log_prior) * half.log_prior).sum() for half in (a, b))  # type: ignore[return-value]
+
+
+def _block(kernel: int, plan: _Plan, a: Half, b: Half, samples: Draw) -> tuple[Array, Array]:
+    """The means over one block of the information, in nats, and of the posterior covariance."""
+    size, count = samples.noise.shape
+    if kernel == _PRUNED:
+        weights = plan.spread**size * jnp.exp((1 - plan.spread**2) / 2 * (samples.noise**2).sum(0))
+        samples = samples._replace(noise=plan.spread * samples.noise)
+    received = kernels.thin(plan.root, kernels.sent(a, b, samples)) + samples.noise
+    if kernel == _PRUNED:
+        posterior = kernels.pruned(plan.root, a, b, samples, weights)
+    else:
+        posterior = kernels.factored(plan.root, a, b, samples, received)
+    entropy = _entropy(a, b)
+    by_input = (
+        entropy + plan.prior_share * (posterior.surprisal / count - entropy) - posterior.entropy / count
+    )
+    by_output = -posterior.evidence.mean() - size / 2
+    control = (plan.control * ((kernels.thin(plan.whitener, received) ** 2).mean(1) - 1)).sum() / 2
+    return by_input + plan.blend * (by_output - by_input) - control, posterior.covariance / count
+
+
+def _sample(
+    budget: int, sampling: Sampling, plans: _Plan, alphabet: Alphabet, keys: Array
+) -> tuple[Array, Array]:
+    """Each channel's estimate from each replicate, and its MMSE matrix. Arrays hold about `budget` numbers."""
+    channels, size = plans.root.shape[:2]
+    dtype, shared = plans.root.dtype, keys.ndim == 0
+    a, b = (Half.of(half, dtype) for half in alphabet)
+    width = max(*half_sizes(alphabet), 2 * size)
+    blocks, block_size = sampling.blocks(max(budget // width, 64))
+    lanes = max(min(budget // (width * block_size), channels), 1)
+    dimensions = size + sum(map(len, alphabet))
+
+    def points(key: Array, block: Array) -> Draw:
+        seeds = scramble_seeds(key, sampling.replicates, dimensions)
+        return jax.vmap(lambda seed: draw(alphabet, seed, block, block_size, dtype))(seeds)
+
+    def replicates(kernel: int, plan: _Plan, samples: Draw) -> tuple[Array, Array]:
+        if kernel == _FAINT:
+            return jnp.zeros(sampling.replicates, dtype), jnp.zeros_like(plan.root)
+        nats, mmse = lax.map(lambda one: _block(kernel, plan, a, b, one), samples)
+        return nats, mmse.mean(0)
+
+    def one_block(block: Array, totals: tuple[Array, Array]) -> tuple[Array, Array]:
+        common = points(keys, block) if shared else None
+
+        def chunk(items: tuple[_Plan, Array | None]) -> tuple[Array, Array]:
+            plan, key = items
+            across = jax.vmap if lanes > 1 else lambda function, *_: function
+            samples = common if shared else across(lambda key: points(key, block))(key)
+            axes = (0, None if shared else 0)
+            branches = [across(functools.partial(replicates, kernel), axes) for kernel in range(3)]
+            return lax.switch(plan.kernel.max(), branches, plan, samples)
+
+        found = _in_chunks(chunk, (plans, None if shared else keys), lanes)
+        # A running mean, since a sum of many blocks would lose digits in float32.
+        return jax.tree.map(lambda mean, new: mean + (new - mean) / (block + 1).astype(dtype), totals, found)
+
+    zeros = jnp.zeros((channels, sampling.replicates), dtype), jnp.zeros_like(plans.root)
+    return (
+        lax.fori_loop(jnp.int32(0), jnp.int32(blocks), one_block, zeros)
+        if blocks > 1
+        else one_block(jnp.int32(0), zeros)
+    )
+
+
+def _in_chunks(function: Callable, items: Any, lanes: int) -> Any:
+    """Map over the first axis, `lanes` items at a time; single items come without the axis."""
+    if lanes == 1:
+        return lax.map(function, items)
+    count = len(jax.tree.leaves(items)[0])
+    index = jnp.minimum(jnp.arange(count + -count % lanes), count - 1).reshape(-1, lanes)
+    results = lax.map(function, jax.tree.map(lambda leaf: leaf[index], items))
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], results)
+
+
+def _moments(sampling: Sampling, channels: Array, alphabet: Alphabet, keys: Array) -> Moments:
+    a, b = (Half.of(half, channels.dtype) for half in alphabet)
+    count = sampling.each * sampling.replicates
+    lanes = min(max(2**20 // math.prod(half_sizes(alphabet)), 1), len(channels))
+    plan = functools.partial(_plan, alphabet=alphabet, a=a, b=b, count=count)
+    plans = _in_chunks(jax.vmap(plan) if lanes > 1 else plan, channels, lanes)
+    # A CPU wants blocks that stay in its cache, and a GPU wants few, wide ones.
+    nats, mmse = lax.platform_dependent(
+        plans,
+        alphabet,
+        keys,
+        cpu=functools.partial(_sample, 2**15, sampling),
+        default=functools.partial(_sample, 2**24, sampling),
+    )
+    faint = plans.kernel == _FAINT
+    spread = nats.var(1) / max(sampling.replicates - 1, 1) * _WIDENING**2
+    return Moments(
+        nats=jnp.where(
+            faint, plans.capacity, jnp.clip(nats.mean(1), 0, jnp.minimum(plans.capacity, _entropy(a, b)))
+        ),
+        stderr=jnp.sqrt(jnp.where(faint, 0, spread) + plans.floor**2),
+        mmse=jnp.where(faint[:, None, None], plans.gaussian_mmse, (mmse + mmse.mT) / 2),
+    )
+
+
+@functools.cache
+def _batchable(sampling: Sampling) -> Callable[[Array, Alphabet, Array], Moments]:
+    """`_moments` with a rule that makes a caller's vmap lengthen the loop, and not widen the blocks."""
+    function = jax.custom_batching.custom_vmap(jax.jit(functools.partial(_moments, sampling)))
+
+    @function.def_vmap
+    def _(
+        size: int, batched: list, channels: Array, alphabet: Alphabet, keys: Array
+    ) -> tuple[Moments, Moments]:
+        mapped = Moments(True, True, True)  # type: ignore[arg-type]
+        if any(jax.tree.leaves(batched[1])):
+
+            def element(index: Array) -> Moments:
+                return function(
+                    *jax.tree.map(lambda x, on: x[index] if on else x, [channels, alphabet, keys], batched)
+                )
+
+            return lax.map(element, jnp.arange(size)), mapped
+        channels = channels if batched[0] else jnp.broadcast_to(channels, (size, *channels.shape))
+        shape = channels.shape[:2]
+        if keys.ndim:
+            keys = jnp.broadcast_to(keys.reshape(size if batched[2] else 1, -1), shape).ravel()
+        found = function(channels.reshape(-1, *channels.shape[2:]), alphabet, keys)
+        return jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), found), mapped
+
+    return function
+
+
+def moments(
+    channels: Float[Array, "B rows D"], alphabet: Alphabet, keys: Array, sampling: Sampling
+) -> Moments:
+    """Estimate each channel. One key gives all channels the same points; `B` keys give each its own."""
+    return _batchable(sampling)(channels, alphabet, keys)

@@ -1,0 +1,83 @@
+"""Symbols and noise from Owen-scrambled Sobol points."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float, Int
+
+from jaxwf.information.alphabet import Alphabet
+
+_BITS = 30
+
+
+class Draw(NamedTuple):
+    """One block of samples: each half's index into its `Half`, and standard normal noise."""
+
+    first: Int[Array, " S"]
+    second: Int[Array, " S"]
+    noise: Float[Array, "D S"]
+
+
+def _reversed_bits(x: Array) -> Array:
+    for shift, mask in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF)):
+        x = ((x >> shift) & mask) | ((x & mask) << shift)
+    return (x >> 16) | (x << 16)
+
+
+@functools.cache
+def _directions(dimensions: int) -> np.ndarray:
+    """Sobol's direction numbers, `(dimensions, _BITS)`, with the most significant digit in the lowest bit."""
+    from scipy.stats import qmc
+
+    # SciPy offers no public way to them but to walk the sequence, and these span all 2^30 points.
+    numbers = qmc.Sobol(dimensions, scramble=False, bits=_BITS)._sv
+    digits = (numbers[..., None] >> np.arange(_BITS - 1, -1, -1, dtype=np.uint32)) & 1
+    return (digits << np.arange(_BITS, dtype=np.uint32)).sum(-1, dtype=np.uint32)
+
+
+def scramble_seeds(key: Array, replicates: int, dimensions: int) -> Array:
+    return jax.random.bits(key, (replicates, 3, dimensions), jnp.uint32)
+
+
+def sobol_block(seeds: Array, block: Array, size: int) -> Array:
+    """Points `block × size` onwards of one scramble, as `(dimensions, size)` uint32. `size` is a power of 2."""
+    directions = _directions(seeds.shape[-1])
+    low = size.bit_length() - 1
+    base = np.zeros((len(directions), 1), np.uint32)
+    for column in directions.T[:low]:
+        base = np.hstack([base, base ^ column[:, None]])
+    chosen = (block.astype(jnp.uint32) >> np.arange(_BITS - low, dtype=np.uint32)) & 1
+    start = lax.reduce(directions[:, low:] * chosen[None], np.uint32(0), lax.bitwise_xor, (1,))
+    x = base ^ start[:, None]
+    # Each step lets a bit depend only on lower ones, which is a nested scramble of the reversed digits; the
+    # random sums make every point uniform.
+    add, factor, again = seeds[..., None]
+    x = (x + add) * (factor | 1)
+    x ^= x * np.uint32(0x9E3779BA)
+    x = (x + again) * ((add >> 15) | 1)
+    x ^= x * np.uint32(0x85EBCA6E)
+    x ^= x * (factor & np.uint32(0xFFFFFFFC))
+    return _reversed_bits(x)
+
+
+def draw(alphabet: Alphabet, seeds: Array, block: Array, size: int, dtype: np.dtype) -> Draw:
+    """One block. The last columns of `seeds` serve the factors, and the rest the noise."""
+    bits = sobol_block(seeds, block, size)
+    spare = max(32 - jnp.finfo(dtype).nmant, 0)  # digits that would round a point onto 0 or 1
+    uniform = ((bits >> spare).astype(dtype) + 0.5) * 2.0 ** (spare - 32)
+    rows = len(uniform) - sum(map(len, alphabet))
+    coordinates = iter(uniform[rows:])
+    indices = []
+    for half in alphabet:
+        index = jnp.zeros(size, jnp.int32)
+        for factor in half:
+            edges = jnp.cumsum(lax.stop_gradient(factor.probabilities))[:-1]
+            own = (next(coordinates)[None] >= edges[:, None]).sum(0, dtype=jnp.int32)
+            index = index * len(factor.points) + own
+        indices.append(index)
+    return Draw(*indices, math.sqrt(2) * lax.erf_inv(2 * uniform[:rows] - 1))

@@ -1,0 +1,63 @@
+"""The two recursions along time that the solvers need: sequential on a CPU, log-depth elsewhere."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def _recur(apply: Callable, compose: Callable, start: Any, maps: Any, reverse: bool) -> Any:
+    def sequential(start: Any, maps: Any) -> Any:
+        return lax.scan(lambda state, one: (apply(state, one),) * 2, start, maps, reverse=reverse)[1]
+
+    def parallel(start: Any, maps: Any) -> Any:
+        return apply(start, lax.associative_scan(compose, maps, reverse=reverse))
+
+    return lax.platform_dependent(start, maps, cpu=sequential, default=parallel)
+
+
+def _clamp(state: Array, step: tuple[Array, Array, Array]) -> Array:
+    # Unlike jnp.clip, this keeps the whole derivative when the value sits exactly on a bound.
+    shift, low, high = step
+    state = state + shift
+    state = jnp.where(state < low, low, state)
+    return jnp.where(state > high, high, state)
+
+
+def clamped_sum(shift: Array, low: Array, high: Array, *, start: float = 0, reverse: bool = False) -> Array:
+    """`x[n] = clip(x[n - 1] + shift[n], low[n], high[n])`, from `x[-1] = start`."""
+
+    def compose(first: tuple, then: tuple) -> tuple:
+        return first[0] + then[0], _clamp(first[1], then), _clamp(first[2], then)
+
+    return _recur(_clamp, compose, jnp.asarray(start, shift.dtype), (shift, low, high), reverse)
+
+
+def _add(state: Any, step: tuple[Array, Any]) -> Any:
+    restart, values = step
+    return jax.tree.map(lambda total, value: jnp.where(restart, value, total + value), state, values)
+
+
+def restarted_sum(restart: Array, values: Any, *, reverse: bool = False) -> Any:
+    """Running sums of a pytree of vectors, which begin again at each slot where `restart` is set."""
+
+    def compose(first: tuple, then: tuple) -> tuple:
+        return first[0] | then[0], _add(first[1], then)
+
+    start = jax.tree.map(lambda value: jnp.zeros((), value.dtype), values)
+    return _recur(_add, compose, start, (restart, values), reverse)
+
+
+def following(marked: Array, values: Array) -> Array:
+    """For each slot, the value at the first marked slot from it onwards."""
+    return restarted_sum(marked, jnp.where(marked, values, 0), reverse=True)
+
+
+def previous(values: Array, first: Any) -> Array:
+    return jnp.concatenate([jnp.full((1,), first, values.dtype), values[:-1]])
+
+
+def upcoming(values: Array, last: Any) -> Array:
+    return jnp.concatenate([values[1:], jnp.full((1,), last, values.dtype)])

@@ -1,0 +1,50 @@
+"""What every solver returns."""
+
+import dataclasses
+from typing import Any
+
+import jax
+from jax import Array
+from jaxtyping import Bool, Float, Inexact
+
+from jaxwf.constellations import Field
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
+class Solution:
+    """A schedule and its score, as an immutable pytree. `...` is `N`, or `N F` with subcarriers.
+
+    Attributes:
+        powers: `p`, shaped like the problem's gains.
+        rotations: `V`, orthogonal or unitary.
+        precoders: `B = U diag(sqrt(p)) Vᴴ`. For a problem given by gains, `U = I`.
+        bits: bits per channel use in each slot, summed over subcarriers.
+        total_bits: their sum.
+        stderr: the standard error of `total_bits`; zero where it comes from quadrature.
+        log_level: the natural log of each slot's water level; infinite where energy is left over.
+        battery: joules left after each slot.
+        overflow: joules of each arrival that a full battery could not take.
+        converged: whether the input was valid and the solver met its tolerance.
+        stats: the solver's own diagnostics.
+        field: the field that the bits refer to.
+    """
+
+    powers: Float[Array, "... K"]
+    rotations: Inexact[Array, "... K K"]
+    precoders: Inexact[Array, "... tx K"]
+    bits: Float[Array, " N"]
+    total_bits: Float[Array, ""]
+    stderr: Float[Array, ""]
+    log_level: Float[Array, " N"]
+    battery: Float[Array, " N"]
+    overflow: Float[Array, " N"]
+    converged: Bool[Array, ""]
+    stats: dict[str, Any]
+    field: Field = dataclasses.field(metadata={"static": True})
+
+    def __repr__(self) -> str:
+        return (
+            f"Solution(total_bits={self.total_bits}, stderr={self.stderr}, converged={self.converged}, "
+            f"field={self.field!r})"
+        )

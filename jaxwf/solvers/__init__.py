@@ -1,0 +1,1 @@
+"""One file a method. `link` and `water` hold what they share."""
