@@ -78,7 +78,7 @@ def _choose(condition: Array, yes: _Level, no: _Level) -> _Level:
 
 
 def _powers(demand: Demand, shape: Shape, level: _Level) -> Array:
-    depth = (level.coarse - demand.onset) + level.fine
+    depth = (level.coarse[None, None] - demand.onset) + level.fine[None, None]
     depth = jnp.where(depth > demand.limit, demand.limit, depth)
     depth = jnp.where((depth >= 0) & (demand.scale > 0), depth, 0)
     return demand.scale * (depth if shape is None else shape(depth))
@@ -234,7 +234,10 @@ def allocate(demand: Demand, shape: Shape, energy: Array, room: Array, peak: Arr
         peak = jnp.broadcast_to(peak, energy.shape)
         shared, peak_level, settled = _solve(demand, shape, peak, jnp.zeros_like(room), None)
         capped = _over_streams(powers) > peak
-        powers, slot_level = jnp.where(capped, shared, powers), jnp.where(capped, peak_level, level)
+        powers, slot_level = (
+            jnp.where(capped[None, None], shared, powers),
+            jnp.where(capped, peak_level, level),
+        )
         converged &= settled
     return Allocation(_affordable(powers, energy, room, peak), level, slot_level, converged)
 
@@ -245,4 +248,4 @@ def _affordable(powers: Array, energy: Array, room: Array, peak: Array | None) -
     wanted = total if peak is None else jnp.minimum(total, peak)
     available = previous(clamped_sum(energy - wanted, jnp.zeros_like(room), room), 0) + energy
     spend = jnp.minimum(wanted, available)
-    return with_value(powers * jnp.where(spend < total, spend / total, 1), powers)
+    return with_value(powers * jnp.where(spend < total, spend / total, 1)[None, None], powers)

@@ -40,23 +40,23 @@ def variance(factor: Factor) -> Any:
 
 def _grid_errors(xp: Any, factor: Factor, snr: Any, sent: Any, reach: Any, nodes: int) -> Any:
     """`E|x - x̂|²` and `E|x̂|²` given the point `sent`, by the trapezoid rule over the noise."""
-    noise = reach * np.linspace(-1, 1, nodes).astype(factor.points.dtype)
+    noise = reach * np.linspace(-1, 1, nodes).astype(factor.points.dtype)[None]
     weight = xp.exp(-(noise**2) / 2)
     weight = weight / weight.sum()
-    offsets = factor.points - sent
+    offsets = factor.points - sent[None]
     # The likelihood is a product over the axes, so the sum over points is a matrix product. The shift keeps
     # the sent point's own term within the range of float32.
     axes = [
         xp.exp(noise**2 / 4 - (noise - xp.sqrt(snr) * offset[:, None]) ** 2 / 2) for offset in offsets.T
     ]  # each (Q, nodes)
-    columns = xp.concatenate([xp.ones_like(offsets[:, :1]), offsets], 1).T * factor.probabilities
+    columns = xp.concatenate([xp.ones_like(offsets[:, :1]), offsets], 1).T * factor.probabilities[None]
     if len(axes) == 1:
         sums = (columns @ axes[0])[..., None]
-        weights = weight[:, None]
+        weights = weight.T[None]
     else:
-        sums = (columns[:, None] * axes[0].T) @ axes[1]
-        weights = weight[:, None] * weight
-    error = sums[1:] / xp.maximum(sums[0], xp.finfo(sums.dtype).tiny ** 0.5)
+        sums = (columns[:, None] * axes[0].T[None]) @ axes[1]
+        weights = (weight.T * weight)[None]
+    error = sums[1:] / xp.maximum(sums[:1], xp.finfo(sums.dtype).tiny ** 0.5)
     return xp.stack([(weights * error**2).sum(), (weights * (error + sent[:, None, None]) ** 2).sum()])
 
 
@@ -87,7 +87,7 @@ def _pairwise_depth(xp: Any, neighbours: tuple[Any, Any, Any], snr: Any, total: 
     """Neighbours at distance d add `d² sqrt(p q) exp(-snr d²/8) ∫ φ(t) sech(u/2)/2 dt`, u their log-odds."""
     length, log_weight, odds = neighbours
     step = 0.5
-    u = np.arange(-70, 70 + step, step).astype(length.dtype)
+    u = np.arange(-70, 70 + step, step).astype(length.dtype)[None]
     spread = (snr * length)[:, None]
     integral = (xp.exp(-((u - odds[:, None]) ** 2) / (2 * spread)) / (2 * np.cosh(u / 2))).sum(1)
     terms = (

@@ -22,7 +22,7 @@ from jaxwf.constellations import (
     real_factor,
     resolve_field,
 )
-from jaxwf.information.tables import Table, build_table, select
+from jaxwf.information.tables import Table, build_table, select, solve_snr
 
 
 @functools.lru_cache(maxsize=64)
@@ -82,7 +82,12 @@ class Streams:
         )
 
     def snr(self, depth: Array) -> Array:
-        return self._either(depth, jnp.expm1, lambda table, stretch: depth * table.snr(depth) / stretch)
+        def finite(table: Table, stretch: Array) -> Array:
+            return (
+                solve_snr(table.depth, depth) if table.snr is None else depth * table.snr(depth)
+            ) / stretch
+
+        return self._either(depth, jnp.expm1, finite)
 
     def mmse(self, snr: Array) -> Array:
         return self.variance(snr) * jnp.exp(-self.depth(snr))

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from jaxwf._arrays import is_traced
 from jaxwf.constellations import Factor
@@ -67,7 +67,7 @@ class Table(NamedTuple):
     """A factor's scalar functions. Each curve holds a ratio that is smooth and bounded from 0 to infinity."""
 
     depth: Curve  # depth / snr, of snr
-    snr: Curve  # snr / depth, of depth
+    snr: Curve | None  # snr / depth, of depth; None where `solve_snr` has to stand in
     nats: Curve  # information × (1 + snr) / snr, of snr
     variance: Any
     peak: Any  # the largest squared amplitude, which bounds d depth / d snr
@@ -87,7 +87,7 @@ def _fit(function: Callable[[Any], Any], unit: Any, width: Any, count: int, xp: 
         values = function(unit * xp.expm1(v.ravel().astype(dtype) / density)).reshape(v.shape)
         middle = values[:, _TERMS // 2]  # fitting the differences from it keeps rounding small
         series = _TO_CHEBYSHEV.astype(dtype) @ (values - middle[:, None]).T
-        return xp.concatenate([series[:1] + middle, series[1:]])
+        return xp.concatenate([series[:1] + middle[None], series[1:]])
 
     series = chebyshev(edges[:-1], edges[1:])
     for _ in range(halvings):
@@ -107,31 +107,34 @@ def _fit(function: Callable[[Any], Any], unit: Any, width: Any, count: int, xp: 
     )
 
 
-def _inverse_ratio(depth: Curve, knots: Any, xp: Any) -> Callable[[Any], Any]:
-    """`snr / depth` as a function of depth, by Newton's method on a log-log scale."""
-    frozen = _freezer(xp)
-    step = xp.finfo(knots.dtype).eps ** (1 / 3)
+def _bisect(depth: Curve, target: Any, xp: Any) -> Any:
+    """`snr / depth` at which the depth is `target`. The ratio stays within e^±64."""
 
-    def log_depth(log_snr: Any) -> Any:
-        return log_snr + xp.log(depth(xp.exp(log_snr), xp))
-
-    def ratio(z: Any) -> Any:
-        target = xp.log(z)
-
-        def newton(_: Any, u: Any) -> Any:
-            below, at, above = log_depth(xp.stack([u - step, u, u + step]))
-            return u - xp.clip((at - target) * frozen(2 * step / xp.maximum(above - below, 1e-12)), -0.2, 0.2)
-
-        known = xp.linspace(xp.log(knots[1]) - 12, xp.log(knots[-1]) + 4, 4096)
-        u = frozen(xp.interp(target, log_depth(known), known))
-        u = (
-            functools.reduce(lambda u, _: newton(_, u), range(8), u)
-            if xp is np
-            else lax.fori_loop(0, 3, newton, u)
+    def halve(step: Any, centre: Any) -> Any:
+        ratio = xp.exp(centre)
+        return centre + xp.where(ratio * depth(ratio * target, xp) < 1, 1, -1) * xp.asarray(
+            2.0 ** (5 - step), centre.dtype
         )
-        return xp.exp(u - target)
 
-    return ratio
+    centre, steps = xp.zeros_like(target), xp.finfo(target.dtype).nmant + 6
+    if xp is jnp:
+        return jnp.exp(lax.fori_loop(0, steps, halve, centre))
+    return np.exp(functools.reduce(lambda centre, step: halve(step, centre), range(steps), centre))
+
+
+def solve_snr(depth: Curve, target: Array) -> Array:
+    """The SNR at which the depth is `target`, by bisection, with implicit derivatives."""
+    found = target * _bisect(jax.tree.map(_frozen_leaf, depth), lax.stop_gradient(target), jnp)
+    return lax.custom_root(
+        lambda snr: snr * depth(snr) - target,
+        lax.stop_gradient(found),
+        lambda _, root: root,
+        lambda linear, value: value / linear(jnp.ones_like(value)),
+    )
+
+
+def _frozen_leaf(leaf: Any) -> Any:
+    return lax.stop_gradient(leaf) if is_traced(leaf) else leaf
 
 
 def _information_ratio(depth: Curve, knots: Any, total: Any, xp: Any) -> Callable[[Any], Any]:
@@ -140,7 +143,7 @@ def _information_ratio(depth: Curve, knots: Any, total: Any, xp: Any) -> Callabl
 
     def integral(left: Any, right: Any) -> Any:
         half = (right - left)[:, None] / 2
-        snr = left[:, None] + half * (nodes + 1)
+        snr = left[:, None] + half * (nodes[None] + 1)
         return (total / 2 * half * xp.exp(-snr * depth(snr, xp))) @ weights
 
     before = xp.concatenate([xp.zeros_like(knots[:1]), xp.cumsum(integral(knots[:-1], knots[1:]))])
@@ -152,26 +155,27 @@ def _information_ratio(depth: Curve, knots: Any, total: Any, xp: Any) -> Callabl
     return ratio
 
 
-def _freezer(xp: Any) -> Callable[[Any], Any]:
-    return lax.stop_gradient if xp is jnp else lambda x: x
-
-
 def build_table(factor: Factor) -> Table:
     """Adaptive and in float64 for a constant factor; on fixed panels and differentiable for a traced one."""
     xp: Any = jnp if is_traced(factor) else np
-    frozen = _freezer(xp)
     # The quadrature changes rule at a knot. Some e³⁰ times further out, depth / snr is constant to rounding.
-    close, count = (6, 30) if xp is np else (16, 64)
+    close, count = (6, 30) if xp is np else (24, 80)
     with jax.default_matmul_precision("highest"):
         peak = (factor.points**2).sum(-1).max()
         total = quadrature.variance(factor)
-        unit = frozen(0.05 / peak)
-        width = frozen(xp.log1p(quadrature.separation_snr(factor) / unit)) / close
+        unit = _frozen_leaf(0.05 / peak)
+        width = _frozen_leaf(xp.log1p(quadrature.separation_snr(factor) / unit)) / close
         width = xp.minimum(width, 0.7 * math.log(xp.finfo(unit.dtype).max) / count)  # a finite last knot
         depth_at = quadrature.depth_function(factor)
         depth, knots = _fit(lambda snr: depth_at(snr) / snr, unit, width, count, xp)
-        snr, _ = _fit(_inverse_ratio(depth, knots, xp), frozen(unit * depth(unit, xp)), width, count, xp)
         nats, _ = _fit(_information_ratio(depth, knots, total, xp), unit, width, count, xp)
+    snr = None
+    if xp is np:
+        # Clusters of points far apart give the MMSE a plateau, on which its inverse is too steep to tabulate.
+        snr, knots = _fit(lambda z: _bisect(depth, z, np), unit * depth(unit, np), width, count, np)
+        probes = (knots[1:] + 2 * knots[:-1]) / 3
+        if abs(snr(probes, np) / _bisect(depth, probes, np) - 1).max() > 1e-8:
+            snr = None
     return Table(depth, snr, nats, total, peak)
 
 
@@ -193,4 +197,10 @@ def select(tables: Sequence[Table], choice: np.ndarray) -> Table:
         )
 
     depth, snr, nats, total, peak = zip(*tables, strict=True)
-    return Table(merged(depth), merged(snr), merged(nats), chosen(total), chosen(peak))
+    return Table(
+        merged(depth),
+        None if any(curve is None for curve in snr) else merged(snr),
+        merged(nats),
+        chosen(total),
+        chosen(peak),
+    )

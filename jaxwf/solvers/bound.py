@@ -15,7 +15,7 @@ from jaxwf.solvers.link import Link
 from jaxwf.solvers.water import gaussian_streams, water_demand
 
 
-def capped_water_filling(link: Link) -> Allocation:
+def _capped_water_filling(link: Link) -> Allocation:
     """Gaussian water-flowing in which each channel stops taking power once its capacity reaches `H(s)`."""
     demand = water_demand(gaussian_streams(), link.gains, link.energy, link.peak)
     inputs = link.problem.inputs
@@ -31,11 +31,12 @@ def capped_water_filling(link: Link) -> Allocation:
 
 
 @jax.jit
-def _bound(problem: Problem) -> Array:
+def bound_and_powers(problem: Problem) -> tuple[Array, Array]:
+    """The bound, and the powers `(K, F, N)` at which Gaussian inputs reach it."""
     link = Link.of(problem)
-    found = capped_water_filling(link)
+    found = _capped_water_filling(link)
     bits = prelog(problem.field) / math.log(2) * jnp.log1p(link.gains * found.powers).sum()
-    return nan_unless(link.valid & found.converged, bits)
+    return nan_unless(link.valid & found.converged, bits), found.powers
 
 
 def upper_bound(problem: Problem) -> Array:
@@ -45,4 +46,4 @@ def upper_bound(problem: Problem) -> Array:
     This is the most that the smaller of the two can sum to under the problem's energy constraints.
     """
     require_problem(problem)
-    return _bound(problem)
+    return bound_and_powers(problem)[0]
