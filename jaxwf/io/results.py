@@ -1,0 +1,228 @@
+"""A problem, its solution and the settings that led to it, in one file."""
+
+import json
+import os
+import re
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxwf import __version__
+from jaxwf._arrays import is_traced
+from jaxwf.constellations import Constellation, as_constellation, unchecked
+from jaxwf.io import limits
+from jaxwf.io.atomic import replacing
+from jaxwf.io.files import FilePath, file_kind, parsing, reading
+from jaxwf.problem import Problem, gains_shape
+from jaxwf.solution import Solution
+
+__all__ = ["SavedResult", "load", "save"]
+
+FORMAT_VERSION = 1
+
+_PROBLEM = ("channels", "gains", "energy", "slot_duration", "capacity", "peak_power")
+_BY_SLOT = ("bits", "log_level", "battery", "overflow")
+_SCALARS = ("total_bits", "stderr", "converged")
+_SOLUTION = ("powers", "rotations", "precoders", *_BY_SLOT, *_SCALARS)
+
+
+class SavedResult(NamedTuple):
+    """What `load` returns; it unpacks into the arguments of `save`."""
+
+    problem: Problem
+    solution: Solution
+    settings: dict[str, Any]
+
+
+def save(
+    path: FilePath, problem: Problem, solution: Solution, settings: Mapping[str, Any] | None = None
+) -> None:
+    """Write a result to a .npz file that `load` reads, or export it to a .mat file for MATLAB.
+
+    An earlier file of that name is replaced only once the new one is complete.
+
+    Args:
+        settings: whatever is needed to repeat the run, such as `{"method": "optimize", "seed": 0}`. It is
+            stored as JSON: paths become text, and arrays, tuples and JAX keys become lists.
+    """
+    suffix = Path(path).suffix.lower()
+    if suffix not in (".npz", ".mat"):
+        raise ValueError(f"`path` is {os.fspath(path)!r}; end it in .npz, or in .mat for MATLAB.")
+    entries = _entries(problem, solution, settings)
+    with replacing(path) as draft, draft.open("wb") as file:
+        if suffix == ".npz":
+            np.savez(file, **entries)
+        else:
+            import scipy.io
+
+            variables = _nested({_matlab_name(name): _for_matlab(value) for name, value in entries.items()})
+            scipy.io.savemat(file, variables, long_field_names=True, oned_as="column")
+
+
+def load(path: FilePath) -> SavedResult:
+    """Read a .npz file that `save` or `jaxwf solve --out` wrote. Nothing is unpickled.
+
+    Every array keeps its dtype. While JAX's 64-bit mode is off, 64-bit values come back as NumPy arrays,
+    because JAX would round them.
+
+    Raises:
+        ValueError: if the file is damaged, is not a saved result, or has a newer format.
+        OSError: if the file cannot be opened.
+    """
+    with reading(path) as file:
+        entries = _read(file)
+        try:
+            with jax.enable_x64(True):
+                problem = _problem(entries)
+            arrays: dict[str, Any] = {name: entries[name] for name in _SOLUTION}
+            stats = _nested({name: value for name, value in entries.items() if name.startswith("stats/")})
+            solution = Solution(**arrays, stats=stats.get("stats", {}), field=problem.field)
+            _require_match(problem, solution)
+            settings = dict(json.loads(str(entries["settings"])))
+        except KeyError as error:
+            raise ValueError(f"The saved result is damaged: it has no {error}. Save it again.") from None
+        except (ValueError, TypeError) as error:
+            raise ValueError(f"The saved result is damaged: {error}") from error
+    return SavedResult(jax.tree.map(_restored, problem), jax.tree.map(_restored, solution), settings)
+
+
+def _entries(problem: Problem, solution: Solution, settings: Mapping[str, Any] | None) -> dict[str, Any]:
+    if not isinstance(problem, Problem) or not isinstance(solution, Solution):
+        raise TypeError("Pass a Problem and then its Solution: save(path, problem, solution).")
+    if is_traced((problem, solution)):
+        raise TypeError("save writes a file and cannot be traced; call it outside jit, vmap and grad.")
+    if problem.energy.ndim != 1:
+        raise ValueError("`problem` is a stack of problems; save them one at a time.")
+    if not isinstance(settings, Mapping | None):
+        raise TypeError(f"`settings` is a {type(settings).__name__}; pass a dict.")
+    _require_match(problem, solution)
+    entries: dict[str, Any] = {
+        "format_version": FORMAT_VERSION,
+        "jaxwf_version": __version__,
+        "settings": json.dumps(dict(settings or {}), default=_for_json),
+        "field": problem.field,
+        "inputs": [stream.name for stream in problem.inputs],
+    }
+    for k, stream in enumerate(problem.inputs):
+        entries |= {f"points_{k}": stream.points, f"probabilities_{k}": stream.probabilities}
+    derived = "channels" if problem.channels is None else "gains"
+    entries |= {name: getattr(problem, name) for name in _PROBLEM if name != derived}
+    entries |= {name: getattr(solution, name) for name in _SOLUTION}
+    given = {name: np.asarray(value) for name, value in entries.items() if value is not None}
+    return given | _flattened(solution.stats, "stats")
+
+
+def _require_match(problem: Problem, solution: Solution) -> None:
+    shape = gains_shape(problem)
+    antennas = shape[-1] if problem.channels is None else problem.channels.shape[-1]
+    shapes = {"powers": shape, "rotations": (*shape, shape[-1])}
+    shapes["precoders"] = (*shape[:-1], antennas, shape[-1])
+    for name, expected in (shapes | dict.fromkeys(_BY_SLOT, shape[:1]) | dict.fromkeys(_SCALARS, ())).items():
+        value = np.asarray(getattr(solution, name))
+        if value.shape != expected or value.dtype.kind not in "biufc":
+            raise ValueError(
+                f"`solution.{name}` is {value.dtype} of shape {value.shape}, where the problem "
+                f"needs numbers of shape {expected}. They do not belong together."
+            )
+    if solution.field != problem.field:
+        raise ValueError(f"The solution is {solution.field} but the problem is {problem.field}.")
+
+
+def _for_json(value: Any) -> Any:
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    if isinstance(value, jax.Array | np.ndarray | np.generic):
+        return value.tolist()
+    raise ValueError(f"`settings` holds a {type(value).__name__}; use numbers, text, lists and dicts.")
+
+
+def _flattened(tree: Mapping, prefix: str) -> dict[str, np.ndarray]:
+    flat: dict[str, np.ndarray] = {}
+    for key, value in tree.items():
+        if not isinstance(key, str) or not re.fullmatch(r"[^/\\\0]+", key):
+            raise ValueError(f"`solution.{prefix}` has the key {key!r}; use text without a slash.")
+        name = f"{prefix}/{key}"
+        if isinstance(value, Mapping):
+            flat |= _flattened(value, name)
+            continue
+        flat[name] = np.asarray(value)
+        if flat[name].dtype.kind not in "biufcU":
+            raise ValueError(f"`solution.{name}` is a {type(value).__name__}; use arrays, text and dicts.")
+    return flat
+
+
+def _nested(flat: dict[str, Any]) -> dict[str, Any]:
+    tree: dict[str, Any] = {}
+    for name, value in flat.items():
+        *parents, key = name.split("/")
+        node = tree
+        for parent in parents:
+            node = node.setdefault(parent, {})
+        node[key] = value
+    return tree
+
+
+def _matlab_name(name: str) -> str:
+    parts = (re.sub(r"\W", "_", part, flags=re.ASCII) for part in name.split("/"))
+    return "/".join((part if part[0].isalpha() else f"x{part}")[:63] for part in parts)
+
+
+def _for_matlab(value: np.ndarray) -> np.ndarray:
+    """A list of texts becomes a cell array, and not a matrix of characters padded with spaces."""
+    return value.astype(object) if value.dtype.kind == "U" and value.ndim else value
+
+
+def _read(file: Path) -> dict[str, np.ndarray]:
+    foreign = "This is not a saved result. Only the .npz files that jaxwf saves load back."
+    if file_kind(file) != "npz":
+        raise ValueError(foreign)
+    with zipfile.ZipFile(file) as archive:
+
+        def entry(member: str) -> np.ndarray:
+            with parsing("a saved result"), archive.open(member) as stream:
+                array = np.lib.format.read_array(stream, allow_pickle=False)
+                if stream.read(1):  # the checksum is only tested at the end of an entry
+                    raise ValueError(f"{member} is longer than its header says")
+            return array
+
+        unpacked = sum(member.file_size for member in archive.infolist())
+        limits.check_limit(unpacked, limits.MAX_FILE_BYTES, "bytes once unpacked")
+        if "format_version.npy" not in archive.namelist():
+            raise ValueError(foreign)
+        version = entry("format_version.npy")
+        if version.shape or version.dtype.kind not in "iu" or version < 1:
+            raise ValueError(foreign)
+        if version > FORMAT_VERSION:
+            raise ValueError(
+                f"The file has format version {version}, and jaxwf {__version__} reads versions up to "
+                f"{FORMAT_VERSION}. Upgrade jaxwf."
+            )
+        return {member.removesuffix(".npy"): entry(member) for member in archive.namelist()}
+
+
+def _problem(entries: dict[str, np.ndarray]) -> Problem:
+    def stream(k: int, name: str) -> Constellation:
+        if name != "custom":
+            return as_constellation(name)
+        arrays = entries[f"points_{k}"], entries[f"probabilities_{k}"]
+        Constellation(*arrays)  # only for its checks: normalising again would change the last digits
+        return unchecked(*arrays, name=name)
+
+    arguments: dict[str, Any] = {name: entries[name] for name in _PROBLEM if name in entries}
+    arguments |= {name: entries[name] for name in ("energy", "slot_duration")}  # never left to a default
+    arguments["field"] = str(entries["field"])
+    return Problem(**arguments, inputs=[stream(k, str(name)) for k, name in enumerate(entries["inputs"])])
+
+
+def _restored(value: Any) -> Any:
+    array = np.asarray(value)
+    if array.dtype.kind not in "biufc":
+        return array.tolist()
+    return jnp.asarray(array) if jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype else array

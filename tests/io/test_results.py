@@ -1,0 +1,174 @@
+import dataclasses
+import errno
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+import scipy.io
+
+import jaxwf as wf
+from jaxwf.io import load, save
+from tests.made_up import solution_for
+
+VERSION_1 = Path(__file__).parent / "result_v1.npz"
+
+
+def example(dtype=np.float64):
+    """The content of `result_v1.npz`."""
+    channels = (np.arange(24).reshape(3, 2, 2, 2) / 7 + 1j / 3).astype(np.result_type(dtype, np.complex64))
+    problem = wf.Problem(
+        channels,
+        energy=np.array([5, 0, 1 / 3], dtype),
+        inputs=["16qam", wf.Constellation([0, 1, 3j], [0.5, 0.3, 0.2])],
+        slot_duration=0.1,
+        capacity=4.0,
+        peak_power=np.array([9.0, np.inf, 20.0]),
+    )
+    stats = {"history": np.array([1, 1.5], dtype), "calls": np.int64(3), "last": {"gap": dtype(0.1)}}
+    rotation = np.array([[0.6, 0.8j], [0.8j, 0.6]], channels.dtype)
+    powers = np.arange(12).reshape(3, 2, 2) / 3
+    solution = solution_for(problem, powers, [0.5, 5000, np.inf], rotation, stats=jax.device_put(stats))
+    return problem, solution, {"method": "optimize", "seed": 7}
+
+
+def assert_same(found, expected):
+    assert jax.tree.structure(found) == jax.tree.structure(expected)
+    for one, other in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+        np.testing.assert_array_equal(np.asarray(one), np.asarray(other), strict=True)
+
+
+def altered(path, **changes):
+    with np.load(VERSION_1) as file:
+        entries = dict(file) | changes
+    np.savez(path, **{name: value for name, value in entries.items() if value is not None})
+    return path
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_loads_back_whole(tmp_path, dtype):
+    saved = example(dtype)
+    save(tmp_path / "a.npz", *saved)
+    loaded = load(tmp_path / "a.npz")
+    assert_same(tuple(loaded), saved)
+    assert loaded.problem.inputs == saved[0].inputs
+    assert isinstance(loaded.solution.powers, jax.Array) and loaded.solution.powers.dtype == dtype
+
+
+def test_gains_gaussian_inputs_and_a_chosen_field(tmp_path):
+    problem = wf.Problem(gains=[[1.0, 2.0]], energy=[3.0], inputs=["gaussian", "bpsk"], field="complex")
+    saved = problem, solution_for(problem, [[1, 2]], stats={"note": "fine"}), {}
+    save(tmp_path / "a.npz", *saved[:2])
+    assert_same(tuple(load(tmp_path / "a.npz")), saved)
+
+
+def test_version_1_still_loads():
+    problem, solution, settings = load(VERSION_1)
+    assert settings == {"method": "optimize", "seed": 7}
+    assert [stream.name for stream in problem.inputs] == ["16-qam", "custom"]
+    np.testing.assert_allclose(problem.inputs[1].points, np.array([0, 1, 3j]) / 2.1**0.5)
+    assert jax.tree.structure(solution) == jax.tree.structure(example()[1])
+    for found, expected in zip(
+        jax.tree.leaves((problem, solution)), jax.tree.leaves(example()[:2]), strict=True
+    ):
+        np.testing.assert_allclose(found, expected, rtol=1e-14)
+
+
+def test_float64_survives_without_x64(tmp_path):
+    with jax.enable_x64(False):
+        save(tmp_path / "again.npz", *load(VERSION_1))
+        assert load(VERSION_1).problem.energy[2] == 1 / 3
+    assert_same(load(tmp_path / "again.npz"), load(VERSION_1))
+
+
+def test_settings_become_json(tmp_path):
+    settings = {
+        "file": Path("a.csv"),
+        "area": np.float32(0.5),
+        "key": jax.random.key(3),
+        "axes": ("rx", "tx"),
+    }
+    save(tmp_path / "a.npz", *example()[:2], settings)
+    assert load(tmp_path / "a.npz").settings == {
+        "file": "a.csv",
+        "area": 0.5,
+        "key": [0, 3],
+        "axes": ["rx", "tx"],
+    }
+
+
+def test_matlab_export(tmp_path):
+    problem, solution, settings = example()
+    save(tmp_path / "a.mat", problem, solution, settings)
+    found = scipy.io.loadmat(tmp_path / "a.mat", simplify_cells=True)
+    np.testing.assert_array_equal(found["precoders"], solution.precoders)
+    np.testing.assert_array_equal(found["channels"], problem.channels)
+    assert list(found["inputs"]) == ["16-qam", "custom"]
+    assert found["stats"]["last"]["gap"] == 0.1 and json.loads(found["settings"]) == settings
+    with pytest.raises(ValueError, match="not a saved result"):
+        load(tmp_path / "a.mat")
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"format_version": 2}, "format version 2.*Upgrade"),
+        ({"format_version": None}, "not a saved result"),
+        ({"powers": None}, "damaged.*powers"),
+        ({"slot_duration": None}, "damaged.*slot_duration"),
+        ({"bits": np.ones(2)}, "damaged.*bits"),
+        ({"energy": -np.ones(3)}, "damaged.*energy"),
+        ({"settings": "{"}, "damaged"),
+        ({"powers": np.array([{}], object)}, "allow_pickle=False"),
+    ],
+)
+def test_refuses_wrong_content(tmp_path, changes, message):
+    with pytest.raises(ValueError, match=message):
+        load(altered(tmp_path / "a.npz", **changes))
+
+
+def test_refuses_a_cut_or_changed_file(tmp_path):
+    content = VERSION_1.read_bytes()
+    third = np.float64(1 / 3).tobytes()
+    for damaged in (content[:-100], content.replace(third, np.float64(0.25).tobytes(), 1)):
+        (tmp_path / "a.npz").write_bytes(damaged)
+        with pytest.raises(ValueError, match="a.npz.*damaged"):
+            load(tmp_path / "a.npz")
+
+
+def test_refuses_what_would_not_load_back(tmp_path):
+    problem, solution, _ = example()
+    path, other = tmp_path / "a.npz", wf.Problem(gains=[[1.0]], energy=[1.0], inputs="bpsk")
+    for arguments, message in [
+        ((tmp_path / "a.csv", problem, solution), "end it in .npz"),
+        ((path, other, solution), "do not belong together"),
+        ((path, problem, solution, {"a": object()}), "`settings` holds"),
+        ((path, problem, dataclasses.replace(solution, stats={"a": object()})), "stats/a"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            save(*arguments)
+    with pytest.raises(FileNotFoundError, match="nowhere.a.npz"):
+        save(tmp_path / "nowhere" / "a.npz", problem, solution)
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("failure", [OSError(errno.ENOSPC, "No space left"), KeyboardInterrupt()])
+def test_a_failed_write_keeps_the_earlier_result(tmp_path, monkeypatch, failure):
+    def half_written(file, **entries):
+        file.write(b"PK")
+        raise failure
+
+    path = tmp_path / "a.npz"
+    path.write_bytes(VERSION_1.read_bytes())
+    monkeypatch.setattr(np, "savez", half_written)
+    with pytest.raises(type(failure)):
+        save(path, *example())
+    assert path.read_bytes() == VERSION_1.read_bytes() and list(tmp_path.iterdir()) == [path]
+
+
+def test_the_readers_do_not_load_jax():
+    code = "import sys; from jaxwf.io import read_harvest; assert 'jax' not in sys.modules"
+    subprocess.run([sys.executable, "-c", code], check=True)
