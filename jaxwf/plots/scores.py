@@ -1,0 +1,110 @@
+"""Bits against energy, against strategy and against the optimiser's steps."""
+
+import itertools
+from collections.abc import Mapping
+
+import numpy as np
+from jax.typing import ArrayLike
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from jaxwf.plots import canvas
+from jaxwf.solution import Solution
+
+_BITS = "Total bits"
+_Z95 = 1.96
+
+
+def bits_against_energy(
+    energy: ArrayLike | list,
+    bits: Mapping[str, ArrayLike | list],
+    *,
+    stderr: Mapping[str, ArrayLike | list] | None = None,
+    ax: Axes | None = None,
+) -> Figure:
+    """A curve for each strategy. The energy axis is logarithmic if it spans more than a factor of 20.
+
+    Args:
+        energy: `(M,)`, the joules harvested at each point.
+        bits: the total bits at each point, `(M,)`, by the strategy's name.
+        stderr: standard errors for some or all of those names, drawn as 95% bands.
+    """
+    joules, stderr = np.asarray(energy, float), stderr or {}
+    if not isinstance(bits, Mapping) or not bits:
+        raise ValueError("`bits` must map at least one strategy's name to its bits at each energy.")
+    if unknown := [name for name in stderr if name not in bits]:
+        raise ValueError(f"`stderr` has {unknown[0]!r}, which is not in `bits`; use the same names.")
+    for argument, curves in (("bits", bits), ("stderr", stderr)):
+        for name, values in curves.items():
+            if joules.ndim != 1 or not joules.size or np.shape(values) != joules.shape:
+                raise ValueError(
+                    f"`{argument}`[{name!r}] has shape {np.shape(values)} and `energy` has {joules.shape}; "
+                    "pass vectors of one length."
+                )
+    figure, ax = canvas.axes_of(ax, 7, 4.5)
+    order, lines = np.argsort(joules), []
+    styles = zip(itertools.cycle(canvas.SERIES), itertools.cycle("os^vDPX"))
+    for (name, values), (colour, marker) in zip(bits.items(), styles, strict=False):
+        x, y = joules[order], np.asarray(values, float)[order]
+        lines += ax.plot(x, y, color=colour, marker=marker, ms=4, lw=1.4, markevery=-(-len(x) // 25))
+        if name in stderr:
+            margin = _Z95 * np.asarray(stderr[name], float)[order]
+            ax.fill_between(x, y - margin, y + margin, color=colour, alpha=0.2, lw=0)
+    if 0 < 20 * joules.min() < joules.max():
+        ax.set_xscale("log")
+    ax.set(xlabel="Harvested energy (J)", ylabel=_BITS)
+    ax.grid(alpha=0.25)
+    canvas.legend(ax, list(bits), lines, loc="best")
+    return figure
+
+
+def comparison(
+    solutions: Mapping[str, Solution], *, upper_bound: ArrayLike | None = None, ax: Axes | None = None
+) -> Figure:
+    """A bar of total bits for each named solution, best first, with its 95% interval."""
+    if not isinstance(solutions, Mapping) or not solutions:
+        raise ValueError("`solutions` must map at least one strategy's name to its Solution.")
+    figure, ax = canvas.axes_of(ax, 8, 1.3 + 0.4 * len(solutions))
+    names = sorted(solutions, key=lambda name: -np.nan_to_num(float(solutions[name].total_bits)))
+    totals = np.array([float(solutions[name].total_bits) for name in names])
+    margins = _Z95 * np.array([float(solutions[name].stderr) for name in names])
+    rows = np.arange(len(names))
+    ax.barh(rows, totals, height=0.65, color=canvas.SKY)
+    ax.errorbar(totals[margins > 0], rows[margins > 0], xerr=margins[margins > 0], fmt="none", c=canvas.INK)
+    for row, name in enumerate(names):
+        label = f"{totals[row]:,.6g}" + ("" if solutions[name].converged else " (not converged)")
+        ax.annotate(label, (0, row), (5, 0), textcoords="offset points", va="center", fontsize="small")
+    if upper_bound is not None:
+        bound = float(np.asarray(upper_bound))
+        ax.axvline(bound, ls="--", color=canvas.INK, lw=1, label=f"upper bound: {bound:,.6g}")
+    ax.set_yticks(rows, [canvas.plain(name) for name in names], parse_math=False, usetex=False)
+    ax.set(xlabel=_BITS, xlim=(0, None), ylim=(len(names) - 0.4, -0.6))
+    canvas.legend(ax, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0.2)
+    return figure
+
+
+def convergence(solution: Solution, *, ax: Axes | None = None) -> Figure:
+    """The noisy estimate of the bits at each step of an optimiser's last ascent, and the final score."""
+    if "history" not in solution.stats:
+        raise ValueError(
+            "`solution` has no stats['history']; pass one from optimize_precoders or optimize_powers."
+        )
+    figure, ax = canvas.axes_of(ax, 7.5, 4)
+    history = np.asarray(solution.stats["history"], float)
+    ax.plot(history, color=canvas.BLUE, lw=1.2, zorder=3, label="estimate at each step")
+    total, margin = float(solution.total_bits), _Z95 * float(solution.stderr)
+    ax.axhline(total, color=canvas.GREEN, lw=1.2, label="result")
+    ax.axhspan(total - margin, total + margin, color=canvas.GREEN, alpha=0.2, lw=0)
+    for name, label, style in (
+        ("closed_form_bits", "closed form", ":"),
+        ("upper_bound_bits", "upper bound", "--"),
+    ):
+        if name in solution.stats:
+            ax.axhline(float(solution.stats[name]), color=canvas.INK, ls=style, lw=1, label=label)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+    ax.use_sticky_edges = False
+    ax.autoscale()
+    ax.set(xlabel="Step", ylabel=_BITS)
+    canvas.legend(ax)
+    return figure

@@ -1,0 +1,164 @@
+import io
+
+import matplotlib
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+import jaxwf as wf
+from jaxwf import plots
+from tests.made_up import solution_for
+
+AWKWARD = "_$\\frac{$ [red]\x1b"
+
+
+def drawn(figure, label, panel=0):
+    (artist,) = [
+        child for child in figure.axes[panel].get_children() if str(child.get_label()).startswith(label)
+    ]
+    return artist
+
+
+def depth(figure, label):
+    values, _, baseline = drawn(figure, label).get_data()
+    return values - baseline
+
+
+def render(figure):
+    figure.savefig(io.BytesIO(), format="png", dpi=30)
+
+
+@pytest.fixture
+def small():
+    """Slot 1 empties the battery; of the 9 J that come next it holds 8."""
+    gains = [[1, 0.5], [2, 0.01], [1, 1]]
+    problem = wf.Problem(gains=gains, energy=[5.0, 0, 9], inputs="bpsk", capacity=8.0, peak_power=10.0)
+    return problem, solution_for(problem, [[2, 1], [2, 0], [4, 4]], np.log([4, 4, 6]))
+
+
+def test_water_stands_on_mercury_on_ground(small):
+    figure = plots.water_levels(*small)
+    np.testing.assert_allclose(depth(figure, "ground"), [1, 2, 0.5, 1.15 * 6, 1, 1])
+    np.testing.assert_allclose(depth(figure, "mercury"), [1, 1, 1.5, 0, 1, 1])
+    np.testing.assert_allclose(figure.axes[0].patches[2].get_data().values[[0, 1, 2, 4, 5]], [4, 4, 4, 6, 6])
+    assert [segment[0, 0] for segment in drawn(figure, "new epoch").get_segments()] == [2]
+    assert drawn(figure, "arrivals").get_offsets()[:, 0].tolist() == [0, 2]
+    assert plots.water_levels(*small, slots=slice(1, None)).axes[0].get_xlim() == (1, 3)
+
+
+@pytest.mark.parametrize("log_level", [5000, np.inf])
+def test_a_huge_level_leaves_the_water_to_scale(small, log_level):
+    problem, solution = small
+    figure = plots.water_levels(problem, solution_for(problem, solution.powers, log_level))
+    values, _, baseline = figure.axes[0].patches[2].get_data()
+    np.testing.assert_allclose(values - baseline, solution.powers.ravel())
+    assert drawn(figure, "level off the scale") and figure.axes[0].get_ylim()[1] < 10
+
+
+def test_water_at_the_peak_power_lies_on_the_ground(small):
+    problem, solution = small[0].replace(peak_power=8.0), small[1]
+    figure = plots.water_levels(
+        problem, solution_for(problem, solution.powers, [np.log(4), np.log(4), np.inf])
+    )
+    np.testing.assert_allclose(depth(figure, "water at peak"), [0, 0, 0, 0, 4, 4])
+    np.testing.assert_allclose(depth(figure, "mercury")[4:], 0)
+
+
+def test_energy_battery_and_power(small):
+    figure = plots.energy(*small)
+    np.testing.assert_allclose(drawn(figure, "arrived").get_data().values, [5, 5, 14])
+    np.testing.assert_allclose(drawn(figure, "spent").get_ydata(), [0, 3, 5, 13])
+    np.testing.assert_allclose(depth(figure, "lost to a full battery: 1 J"), [0, 0, 1])
+    figure = plots.battery(*small)
+    np.testing.assert_allclose(drawn(figure, "charge").get_ydata(), [5, 2, 2, 0, 8, 0])
+    assert set(drawn(figure, "capacity").get_ydata()) == {8}
+    assert drawn(figure, "lost").get_offsets()[:, 0].tolist() == [2]
+    figure = plots.power(*small)
+    np.testing.assert_allclose(depth(figure, "stream 1 (bpsk)"), [1, 0, 4])
+    assert set(drawn(figure, "peak power").get_ydata()) == {10}
+
+
+def test_many_slots_are_merged_and_keep_their_energy():
+    gains = np.random.default_rng(0).chisquare(1, (10_001, 30, 2))
+    powers = np.maximum(3 - 1 / gains, 0)
+    problem = wf.Problem(gains=gains, energy=powers.sum((1, 2)), inputs="gaussian")
+    figure = plots.overview(problem, solution_for(problem, powers, np.log(3)))
+    values, edges, baseline = figure.axes[0].patches[1].get_data()
+    assert len(values) <= 200
+    np.testing.assert_allclose(values, 3)
+    np.testing.assert_allclose(60 * (values - baseline) @ np.diff(edges), powers.sum())
+    render(figure)
+
+
+@pytest.mark.parametrize(("gain", "log_level"), [(0.0, np.inf), (1.0, 0.0), (1.0, -np.inf), (1.0, np.nan)])
+def test_one_silent_slot(gain, log_level):
+    problem = wf.Problem(gains=[[gain]], energy=[0.0], inputs="gaussian", capacity=0.0)
+    solution = solution_for(problem, [[0]], log_level)
+    render(plots.overview(problem, solution))
+    render(plots.received_constellation(problem, solution))
+
+
+def test_received_points_are_those_of_the_precoder():
+    rotation = np.array([[0.6, 0.8j], [0.8, -0.6j]])
+    problem = wf.Problem(gains=[[4.0, 1.0]], energy=[5.0], inputs=["qpsk", "bpsk"])
+    solution = solution_for(problem, [[4, 1]], rotations=rotation)
+    figure = plots.received_constellation(problem, solution, modes=[1])
+    assert drawn(figure, "before").get_offsets().tolist() == [[-1, 0], [1, 0]]
+    row = np.asarray(solution.precoders)[0, 1]
+    expected = np.array([row @ [first, second] for first in wf.qam(4).points for second in (-1, 1)])
+    found = np.asarray(drawn(figure, "after", 1).get_offsets()) @ [1, 1j]
+    np.testing.assert_allclose(np.sort(found.round(9)), np.sort(expected.round(9)))
+
+
+def test_a_large_alphabet_is_sampled():
+    problem = wf.Problem(gains=np.ones((1, 16)), energy=[16.0], inputs="16qam")
+    solution = solution_for(problem, np.ones((1, 16)), rotations=np.fft.fft(np.eye(16)) / 4)
+    figure = plots.received_constellation(problem, solution, ax=Figure().subplots())
+    assert len(drawn(figure, "before").get_offsets()) == 16
+    assert 16 < len(drawn(figure, "after").get_offsets()) <= 4096
+
+
+def test_scores(small):
+    problem, first = small
+    stats = {"history": np.array([1.0, 2, 3]), "closed_form_bits": 2.5, "upper_bound_bits": 9.0}
+    second = solution_for(problem, first.powers / 2, stats=stats)
+    figure = plots.convergence(second)
+    assert drawn(figure, "estimate").get_ydata().tolist() == [1, 2, 3]
+    assert drawn(figure, "upper bound").get_ydata() == [9, 9]
+    (ax,) = plots.comparison({"half": second, "all": first}, upper_bound=9).axes
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["all", "half"]
+    assert [bar.get_width() for bar in ax.patches] == [first.total_bits, second.total_bits]
+    (ax,) = plots.bits_against_energy([100, 1], {"a": [7, 2]}, stderr={"a": [0.1, 0.1]}).axes
+    assert ax.lines[0].get_xydata().tolist() == [[1, 2], [100, 7]] and ax.get_xscale() == "log"
+
+
+def test_text_stays_text_and_nothing_global_changes(small):
+    settings, open_figures = matplotlib.rcParams.copy(), plt.get_fignums()
+    curves = plots.bits_against_energy([1, 2], {AWKWARD: [1, 2]})
+    assert curves.axes[0].get_legend().get_texts()[0].get_text() == AWKWARD[:-1] + " "
+    for figure in (curves, plots.overview(*small, title=AWKWARD), plots.comparison({AWKWARD: small[1]})):
+        render(figure)
+    assert curves._repr_png_().startswith(b"\x89PNG")
+    assert matplotlib.rcParams.copy() == settings and plt.get_fignums() == open_figures
+
+
+@pytest.mark.parametrize("draw", [plots.water_levels, plots.energy, plots.battery, plots.power])
+def test_draws_on_the_given_axes(small, draw):
+    figure = Figure()
+    ax = figure.subfigures(2)[0].subplots()
+    assert draw(*small, ax=ax) is figure and ax.has_data()
+
+
+def test_mistakes_name_the_argument(small):
+    other = wf.Problem(gains=[[1.0]], energy=[1.0], inputs="bpsk")
+    for call, message in [
+        (lambda: plots.energy(other, small[1]), "pass the problem that was solved"),
+        (lambda: plots.water_levels(*small, slots=slice(5, 9)), "`slots`"),
+        (lambda: plots.water_levels(*small, subcarrier=1), "`subcarrier`"),
+        (lambda: plots.received_constellation(*small, slot=3), "`slot`"),
+        (lambda: plots.convergence(small[1]), "optimize_precoders"),
+        (lambda: plots.bits_against_energy([1, 2], {"a": [1]}), "one length"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call()
