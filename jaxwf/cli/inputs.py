@@ -1,0 +1,195 @@
+"""From flags and files to a Problem, with an account of what was read and assumed."""
+
+import dataclasses
+import math
+import re
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from jaxwf import scenarios
+from jaxwf.cli.options import ChannelOptions, HarvestOptions, Options, hertz, names_of
+from jaxwf.constellations import Constellation, as_constellation
+from jaxwf.io import Harvest, read_channels, read_gains, read_harvest
+from jaxwf.io.channels import fit_slots
+from jaxwf.io.files import file_kind, reading
+from jaxwf.io.limits import check_limit
+from jaxwf.io.units import format_duration, parse_duration
+from jaxwf.problem import Problem, gains_shape
+
+MAX_POWERS = 20_000_000
+"""The most slots × subcarriers × streams."""
+MAX_ENTRIES = 80_000_000
+"""The most entries in the channels, the rotations or the precoders."""
+
+_PAPER_INPUTS = ("bpsk", "4-pam", "16-pam", "32-pam")
+_PAPER_SLOTS, _PAPER_SLOT, _PAPER_PACKETS, _PAPER_POWER = 100, 0.01, 0.4, 10.0
+_TABLE_OPTIONS = ("decimal", "encoding", "sheet")
+
+
+@dataclasses.dataclass(frozen=True)
+class Setup:
+    problem: Problem
+    harvested: float  # joules, with what the last slot collects and without the initial charge
+    notes: dict[str, list[str]]  # by topic
+    counts: dict[str, int] | None  # of the harvest file's samples
+    bandwidth: float | None
+    title: str
+
+    @property
+    def subcarriers(self) -> int:
+        return math.prod(gains_shape(self.problem)[1:-1])
+
+    def throughput(self, total_bits: float) -> float | None:
+        """Mean bits a second. The subcarriers share the band, which holds two real channel uses a hertz."""
+        if self.bandwidth is None:
+            return None
+        uses = self.bandwidth / self.subcarriers * (2 if self.problem.field == "real" else 1)
+        return total_bits / len(self.problem.energy) * uses
+
+
+def prepare(options: Options) -> Setup:
+    notes: dict[str, list[str]] = {"harvest": [], "channel": [], "link": []}
+    streams = _streams(options, notes["link"])
+    samples = _read_samples(options, notes["channel"]) if options.channel_file else None
+    trace = _read_trace(options, notes["harvest"]) if options.harvest else None
+    if trace:
+        slots, duration = len(trace.energy), trace.slot_duration
+    else:
+        slots = options.slots or (_PAPER_SLOTS if samples is None or len(samples) == 1 else len(samples))
+        duration = _PAPER_SLOT if options.slot is None else parse_duration(options.slot, "slot")
+    _check_size(options, slots, samples, len(streams))
+    inputs = streams if len(streams) > 1 else streams[0]
+
+    packets = options.packets or math.ceil(round(_PAPER_PACKETS * slots, 6))
+    power = _PAPER_POWER if options.mean_power is None else options.mean_power
+    if trace is None or samples is None:
+        key = jax.random.key(options.seed)
+        drawn = scenarios.paper(
+            key, slots=slots, packets=packets, mean_power=power, inputs=inputs, slot_duration=duration
+        )
+    energy = trace.arrivals if trace else np.array(drawn.energy)
+    harvested = float((trace.energy if trace else energy).sum())
+    if trace is None:
+        notes["harvest"] += [
+            f"no `harvest` file: drawn as in the paper's scenario, with seed {options.seed}",
+            f"{packets:,} packets in {slots:,} slots of {format_duration(duration)}, mean power {power:g} W",
+        ]
+    if samples is None:
+        link = np.asarray(drawn.gains)
+        notes["channel"] += [
+            f"no `channels` or `gains` file: drawn as in the paper's scenario, with seed {options.seed}",
+            "independent chi-squared gains of mean 1 in every slot",
+        ]
+    else:
+        link, note = fit_slots(samples, slots, options.extend)
+        notes["channel"] += [note] * bool(note)
+    link = link.astype(np.result_type(link, np.float64), copy=False)
+    if options.gain_db:
+        link = link * 10 ** (options.gain_db / (20 if options.channels else 10))
+        notes["channel"].append(f"gains scaled by {options.gain_db:+g} dB")
+    energy[0] += options.initial_charge or 0
+
+    problem = Problem(
+        link if options.channels else None,
+        gains=None if options.channels else link,
+        energy=energy,
+        inputs=inputs,
+        slot_duration=duration,
+        **options.given("capacity", "peak_power", "field"),
+    )
+    notes["link"][:0] = _describe(problem, options)
+    files = [file.name for file in (options.harvest, options.channel_file) if file]
+    bandwidth = None if options.bandwidth is None else hertz(options.bandwidth)
+    title = ", ".join(files) or f"The paper's scenario, seed {options.seed}"
+    return Setup(problem, harvested, notes, trace.counts if trace else None, bandwidth, title)
+
+
+def _streams(options: Options, notes: list[str]) -> list[Constellation]:
+    if options.inputs is not None:
+        names = options.inputs.split(",")
+    elif options.channel_file:
+        names = ["bpsk" if options.field == "real" else "qpsk"]
+        notes.append(f"no `inputs`: {names[0]} was assumed")
+    else:
+        names = list(_PAPER_INPUTS)
+    try:
+        return [as_constellation(name) for name in names]
+    except ValueError as error:
+        reason = str(error).replace(", or a Constellation", "").replace("`q`", "the size in `inputs`")
+        raise ValueError(reason) from None
+
+
+def _is_workbook(path: Path | None) -> bool:
+    if path is None:
+        return False
+    with reading(path) as file:
+        return file_kind(file) == "xlsx"
+
+
+def _table_options(options: Options, path: Path, other: Path | None) -> dict:
+    """--sheet is meant for the other file if only that is a workbook."""
+    given = options.given(*_TABLE_OPTIONS)
+    if "sheet" in given and _is_workbook(other) and not _is_workbook(path):
+        del given["sheet"]
+    return given
+
+
+def _read_trace(options: Options, notes: list[str]) -> Harvest:
+    assert options.harvest
+    keywords = options.given(*names_of(HarvestOptions), "slot")
+    keywords |= _table_options(options, options.harvest, options.channel_file)
+    trace = read_harvest(options.harvest, **keywords)
+    notes += [options.harvest.name, *trace.notes, "what a slot collects can be spent from the next one on"]
+    if trace.energy[-1] > 0:
+        notes[-1] += f", so the last slot's {trace.energy[-1]:.4g} J is not"
+    return trace
+
+
+def _read_samples(options: Options, notes: list[str]) -> np.ndarray:
+    assert options.channel_file
+    keywords = options.given(*names_of(ChannelOptions))
+    keywords |= _table_options(options, options.channel_file, options.harvest)
+    own = options.given(*(f"channel_{name}" for name in _TABLE_OPTIONS))
+    keywords |= {name.removeprefix("channel_"): value for name, value in own.items()}
+    try:
+        samples = (read_channels if options.channels else read_gains)(options.channel_file, **keywords)
+    except ValueError as error:
+        reason = str(error).replace("Read it without `db`", "Read it with `channels`, without `db`")
+        if options.harvest:  # the plain flags would change how that file is read too
+            reason = re.sub(rf"`({'|'.join(_TABLE_OPTIONS)})`", r"`channel_\1`", reason)
+        raise ValueError(reason) from None
+    axes = ["rx", "tx"] if options.channels else ["stream"]
+    axes = ["sample", "subcarrier"][: samples.ndim - len(axes)] + axes
+    sizes = [
+        f"{size:,} {axis}" + "s" * (size > 1 and axis not in ("rx", "tx"))
+        for size, axis in zip(samples.shape, axes, strict=True)
+    ]
+    notes += [options.channel_file.name, f"read {' x '.join(sizes)}, taken as scaled to unit noise"]
+    return samples
+
+
+def _check_size(options: Options, slots: int, samples: np.ndarray | None, inputs: int) -> None:
+    inner: tuple[int, ...] = (inputs if inputs > 1 else len(_PAPER_INPUTS),)
+    subcarriers = 1
+    if samples is not None:
+        inner = samples.shape[-2:] if options.channels else samples.shape[-1:]
+        subcarriers = samples[0].size // math.prod(inner)
+    streams = inputs if inputs > 1 else min(inner)
+    entries = max(math.prod(inner), streams * max(streams, inner[-1]))
+    remedy = "Give a longer `slot`." if options.harvest else "Give fewer `slots`."
+    what = f"slots x subcarriers x streams ({slots:,} x {subcarriers:,} x {streams:,})"
+    check_limit(slots * subcarriers * streams, MAX_POWERS, what, remedy)
+    check_limit(slots * subcarriers * entries, MAX_ENTRIES, f"matrix entries for {what}", remedy)
+
+
+def _describe(problem: Problem, options: Options) -> list[str]:
+    names = [stream.name for stream in problem.inputs]
+    count = f"{len(names)} stream{'s' * (len(names) > 1)}"
+    limits = [
+        "no battery limit" if options.capacity is None else f"battery of {options.capacity:g} J",
+        f"{options.initial_charge:g} J at first" if options.initial_charge else "empty at first",
+        "no peak power" if options.peak_power is None else f"peak power {options.peak_power:g} W",
+    ]
+    return [f"{count}: {', '.join(names if len(set(names)) > 1 else names[:1])}", ", ".join(limits)]

@@ -1,0 +1,72 @@
+"""The library's solvers under their names on the command line."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jaxwf as wf
+from jaxwf.cli.options import Options
+
+if TYPE_CHECKING:
+    from jaxwf.problem import Problem
+    from jaxwf.solution import Solution
+
+Progress = Callable[[int, int], None]
+
+MAX_ASCENT_POWERS = 2_000_000
+"""The most slots × subcarriers × streams for the gradient methods, which keep several copies of each."""
+
+
+class Method(NamedTuple):
+    label: str
+    solver: str  # looked up on use, so that --help does not load JAX
+    arguments: dict[str, Any] = {}
+    options: tuple[str, ...] = ()
+    ascent: bool = False
+
+
+METHODS = {
+    "optimize": Method(
+        "optimised precoders", "optimize_precoders", {}, ("group_size", "starts", "steps", "samples"), True
+    ),
+    "mercury": Method("closed form", "mercury_water_flowing"),
+    "directional": Method("directional water-filling", "directional_water_filling"),
+    "pool-mercury": Method("mercury/waterfilling by pool", "pool_by_pool", {"mercury": True}),
+    "pool-water": Method("water-filling by pool", "pool_by_pool", {"mercury": False}),
+    "online": Method("online, fixed window", "online", options=("window",)),
+    "adaptive-online": Method("online, adaptive", "adaptive_online"),
+    "optimize-powers": Method("powers by gradient ascent", "optimize_powers", {}, ("steps",), True),
+    "nda": Method("closed form by NDA", "mercury_water_flowing", {"algorithm": "nda"}),
+    "fsa": Method("closed form by FSA", "mercury_water_flowing", {"algorithm": "fsa"}),
+    "cvxpy": Method("water-filling by CVXPY", "cvxpy_baseline"),
+}
+STRATEGIES = tuple(METHODS)[:7]
+"""The rest reach the schedule of `mercury` or `directional` by another algorithm."""
+
+
+def chosen(names: list[str], flag: str, options: Options) -> list[str]:
+    """The methods called `names`, once each. An option that none of them takes is a mistake."""
+    names = list(dict.fromkeys(name.strip().lower().replace("_", "-") for name in names))
+    for name in names:
+        if name not in METHODS:
+            raise ValueError(f"{flag} has {name!r}, which is unknown. Choose from {', '.join(METHODS)}.")
+    for option in options.given(*(option for method in METHODS.values() for option in method.options)):
+        users = [name for name, method in METHODS.items() if option in method.options]
+        if not set(users) & set(names):
+            raise ValueError(f"`{option}` applies only to {flag} {' or '.join(users)}. Leave it out.")
+    return names
+
+
+def run(name: str, problem: "Problem", options: Options, progress: Progress) -> "Solution":
+    import jax
+
+    method = METHODS[name]
+    arguments = method.arguments | options.given(*method.options)
+    if method.ascent:
+        if (size := problem.gains.size) > MAX_ASCENT_POWERS:
+            raise ValueError(
+                f"Too many slots x subcarriers x streams for {name}: {size:,}, where the limit is "
+                f"{MAX_ASCENT_POWERS:,}. Use fewer slots, or --method mercury."
+            )
+        # The scenario is drawn from the seed's own key; the solver's samples must not repeat those draws.
+        arguments |= {"key": jax.random.fold_in(jax.random.key(options.seed), 2), "progress": progress}
+    return jax.block_until_ready(getattr(wf, method.solver)(problem, **arguments))

@@ -1,0 +1,58 @@
+"""The folder of --out."""
+
+import tempfile
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from jaxwf.cli.options import Options
+from jaxwf.io.atomic import replacing
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def check_folder(options: Options, names: Iterable[str]) -> Path | None:
+    """Create the folder, and make sure now that the files called `names` can be written after the solve."""
+    if options.out is None:
+        return None
+    folder = options.out.expanduser()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=folder, buffering=0) as probe:
+            probe.write(b"0")
+    except OSError as error:
+        reason = "it is a file" if isinstance(error, FileExistsError) else error.strerror
+        raise OSError(f"Cannot write to the folder {folder}: {reason}. Give another `out`.") from None
+    sources = [file.expanduser() for file in (options.harvest, options.channel_file) if file]
+    for path in (folder / name for name in names):
+        if path.is_dir():
+            raise OSError(f"Cannot write {path}: it is a folder. Give another `out`.")
+        if path.exists() and any(path.samefile(source) for source in sources):
+            raise OSError(f"Writing {path} would replace an input file. Give another `out`.")
+    return folder
+
+
+def write_all(folder: Path, writers: Mapping[str, Callable[[Path], object]]) -> list[str]:
+    """Replace no file until all are written, so that a failure does not leave a mix of two runs."""
+    try:
+        with ExitStack() as drafts:
+            for name, write in writers.items():
+                write(drafts.enter_context(replacing(folder / name)))
+    except OSError as error:
+        raise OSError(f"Cannot write to the folder {folder}: {error.strerror or error}.") from None
+    return [str(folder / name) for name in writers]
+
+
+def write_figure(path: Path, figure: "Figure") -> None:
+    with warnings.catch_warnings():
+        # A file's name may be in a script that the font lacks.
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure.savefig(path, dpi=130)
+
+
+def csv_text(text: str) -> str:
+    """A cell that no spreadsheet takes for a formula."""
+    return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text

@@ -1,0 +1,111 @@
+"""`jaxwf solve`."""
+
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxwf.cli import methods, outputs, report, runtime, terminal
+from jaxwf.cli.inputs import Setup, prepare
+from jaxwf.cli.options import Options, names_of
+from jaxwf.io.results import save
+from jaxwf.problem import Problem
+from jaxwf.solution import Solution
+from jaxwf.solvers.bound import upper_bound
+
+_FILES = ("schedule.csv", "precoders.npy", "result.npz", "schedule.png")
+_MATLAB = "result.mat"
+
+
+def solve(options: Options, method: str, mat: bool) -> None:
+    runtime.configure()
+    with terminal.working("Preparing the problem", options):
+        setup = prepare(options)
+    names = _FILES + (_MATLAB,) * mat
+    folder = outputs.check_folder(options, names)
+
+    solutions = {}
+    for name in dict.fromkeys([method, "mercury"]):
+        with terminal.working(f"Running {name}", options) as progress:
+            solutions[name] = methods.run(name, setup.problem, options, progress)
+    solution = solutions[method]
+    if not math.isfinite(solution.total_bits):
+        raise ValueError("The result is not a finite number. Check the scale of the gains and the energy.")
+    with terminal.working("Finding the upper bound", options):
+        bound = float(upper_bound(setup.problem))
+    summary = {"method": method} | report.score(setup, solution)
+    summary |= {"closed_form_bits": float(solutions["mercury"].total_bits), "upper_bound_bits": bound}
+    summary |= report.circumstances(setup, options) | {"files": []}
+
+    try:  # the numbers are worth having even if the disk has filled up since the check
+        if folder:
+            with terminal.working("Writing the results", options):
+                writers = _writers(setup, solution, options, method)
+                summary["files"] = outputs.write_all(folder, {name: writers[name] for name in names})
+            if not mat and (folder / _MATLAB).exists():
+                terminal.complain("Warning", f"{folder / _MATLAB} is from an earlier run; --mat replaces it.")
+    finally:
+        if options.json:
+            print(terminal.as_json(summary))
+        else:
+            terminal.show(_rows(summary), right=[1])
+            print()
+            terminal.show(report.note_rows(summary))
+        report.warn(setup, {name: report.score(setup, result) for name, result in solutions.items()})
+
+
+def _rows(summary: dict[str, Any]) -> list[tuple[str, str, str]]:
+    closed = summary["closed_form_bits"]
+    rows = [(methods.METHODS["mercury"].label, report.number(closed), "bits")]
+    if summary["method"] != "mercury":
+        unit = f"{report.margin(summary['stderr'])} bits".lstrip()
+        change = f", {summary['total_bits'] / closed - 1:+.2%} on the closed form" if closed > 0 else ""
+        label = methods.METHODS[summary["method"]].label
+        rows.append((label, report.number(summary["total_bits"]), unit + change))
+    rows.append(("upper bound", report.number(summary["upper_bound_bits"]), "bits"))
+    if summary["throughput_bits_per_second"] is not None:
+        rows.append(("mean throughput", *report.rate(summary["throughput_bits_per_second"])))
+    for label, key in (("harvested", "harvested"), ("spent", "spent"), ("lost to a full battery", "lost")):
+        rows.append((label, report.number(summary[f"{key}_joules"]), "J"))
+    return rows
+
+
+def _writers(
+    setup: Setup, solution: Solution, options: Options, method: str
+) -> dict[str, Callable[[Path], object]]:
+    from jaxwf import plots
+
+    problem = setup.problem
+    settings = {"method": method} | options.given(*(n for n in names_of(Options) if n not in ("out", "json")))
+    title = (
+        f"{setup.title}: {methods.METHODS[method].label}, {report.number(float(solution.total_bits))} bits"
+    )
+    return {
+        "schedule.csv": lambda path: _write_schedule(path, problem, solution),
+        "precoders.npy": lambda path: np.save(path, solution.precoders),
+        "result.npz": lambda path: save(path, problem, solution, settings),
+        "schedule.png": lambda path: outputs.write_figure(
+            path, plots.overview(problem, solution, title=terminal.printable(title))
+        ),
+        _MATLAB: lambda path: save(path, problem, solution, settings),
+    }
+
+
+def _write_schedule(path: Path, problem: Problem, solution: Solution) -> None:
+    slots, duration = np.arange(len(problem.energy)), float(problem.slot_duration)
+    powers = np.asarray(solution.powers).reshape(len(slots), -1, len(problem.inputs)).sum(1)
+    columns: dict[str, Any] = {
+        "slot": slots,
+        "start_seconds": slots * duration,
+        "arrived_joules": problem.energy,
+        "lost_joules": solution.overflow,
+        "spent_joules": duration * powers.sum(1),
+        "battery_joules": solution.battery,
+        "bits": solution.bits,
+        "log_level": solution.log_level,
+    }
+    columns |= {f"power_{k}_watts": values for k, values in enumerate(powers.T)}
+    table = np.column_stack(list(columns.values()))
+    np.savetxt(path, table, fmt="%.15g", delimiter=",", header=",".join(columns), comments="")

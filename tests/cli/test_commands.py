@@ -1,0 +1,179 @@
+import csv
+import dataclasses
+import errno
+import inspect
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+
+import jaxwf as wf
+from jaxwf.cli import outputs, runtime, terminal
+from jaxwf.cli.options import Options, names_of
+from tests.shared import reference, shared_file
+
+# One shape for every solve, so that each solver compiles once. The arrivals are 0, 6, 0 and 20 J, of which
+# the battery takes 14. Slots 1 and 2 share a water level of 11/4, and slot 3 has one of 8.
+LINK = "--harvest harvest.csv --gains gains.csv --inputs gaussian --capacity 14"
+SOLVE = f"solve {LINK} --method mercury"
+BITS = np.log2(2.75**3 * 1.375 * 8**2) / 2
+
+
+def test_json(jaxwf):
+    run = jaxwf(f"{SOLVE} --json --bandwidth 1kHz")
+    report = run.json
+    assert report["total_bits"] == pytest.approx(BITS) == report["upper_bound_bits"]
+    assert [report[f"{name}_joules"] for name in ("harvested", "lost", "spent")] == pytest.approx([31, 6, 20])
+    assert report["throughput_bits_per_second"] == pytest.approx(2000 * BITS / 4)
+    assert (report["stderr"], report["converged"], report["field"], run.err) == (0, True, "real", "")
+    assert terminal.as_json({"a": [np.inf, np.nan]}).count("null") == 2
+
+
+def test_table_and_files(jaxwf):
+    run = jaxwf(f"{SOLVE} --out a/b --mat --seed 3")
+    lines = [" ".join(line.split()) for line in run.out.splitlines()]
+    assert {f"closed form {BITS:.3f} bits", "lost to a full battery 6.000 J"} < set(lines)
+    assert "last slot's 5 J" in run.out and "Running mercury" in run.err
+    schedule = np.genfromtxt("a/b/schedule.csv", delimiter=",", names=True)
+    np.testing.assert_allclose(schedule["power_1_watts"], [0, 1.75, 0.75, 7], atol=1e-9)
+    np.testing.assert_allclose(schedule["battery_joules"], [0, 2.5, 0, 0], atol=1e-9)
+    _, solution, settings = wf.io.load("a/b/result.npz")
+    assert (settings["seed"], settings["method"], settings["harvest"]) == (3, "mercury", "harvest.csv")
+    np.testing.assert_array_equal(np.load("a/b/precoders.npy"), solution.precoders)
+    assert scipy.io.loadmat("a/b/result.mat")["total_bits"].item() == pytest.approx(BITS)
+    assert Path("a/b/schedule.png").read_bytes().startswith(b"\x89PNG")
+    assert len(list(Path("a/b").iterdir())) == 5
+
+
+def test_real_day(jaxwf):
+    expected = reference("real_day")
+    report = jaxwf(
+        "solve --column 'Global PSP [W/m^2]' --area 1e-4 --efficiency 0.15 --slot 30min --gain-db 30",
+        *("--harvest", shared_file("data/midc_20181014.txt")),
+        *("--channels", shared_file("data/intel5300_csi.npy")),
+        *("--inputs", "16qam", "--method", "mercury", "--json", "--bandwidth", "30"),
+    ).json
+    assert report["total_bits"] == pytest.approx(expected["mercury_water_flowing_bits"], abs=5e-4)
+    assert report["harvested_joules"] == pytest.approx(expected["harvested_joules"], abs=5e-6)
+    assert report["throughput_bits_per_second"] == pytest.approx(report["total_bits"] / 48)
+    assert "used the first 48 of 540 channel samples" in report["notes"]["channel"]
+
+
+def test_compare(jaxwf):
+    report = jaxwf(f"compare {LINK} --window 2 --steps 10 --starts 1 --json --out a").json
+    bits = {result["method"]: result["total_bits"] for result in report["results"]}
+    assert len(bits) == 7 and list(bits.values()) == sorted(bits.values(), reverse=True)
+    for method in ("optimize", "mercury", "directional", "pool-mercury", "pool-water"):
+        assert bits[method] == pytest.approx(BITS)
+    assert 0 < bits["online"] < BITS and 0 < bits["adaptive-online"] <= BITS + 1e-9
+    assert Path("a/comparison.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_compare_lists_what_cannot_run(jaxwf):
+    run = jaxwf(f"compare {LINK} --methods nda,mercury --out a")
+    assert run.status == 0 and "cannot run: --method nda" in run.out and f"{BITS:.3f}" in run.out
+    with open("a/comparison.csv", newline="") as file:
+        mercury, nda = csv.DictReader(file)
+    assert float(mercury["total_bits"]) == pytest.approx(BITS) and nda["error"].startswith("'--method nda")
+    assert jaxwf(f"compare {LINK} --methods nda").status == 1
+
+
+def test_the_optimiser_gets_its_options_and_can_fail_to_converge(jaxwf, monkeypatch):
+    def unfinished(problem, *, key, progress, **options):
+        assert options == {"group_size": 2, "steps": 5}
+        progress(1, 2)
+        return dataclasses.replace(wf.mercury_water_flowing(problem), converged=False, stderr=0.25)
+
+    monkeypatch.setitem(vars(wf), "optimize_precoders", unfinished)
+    run = jaxwf(f"solve {LINK} --group-size 2 --steps 5")
+    assert f"{BITS:.3f}  ± 0.250 bits" in run.out
+    assert "optimize: 50%" in run.err and "Warning: optimize did not converge" in run.err
+
+
+def test_text_from_a_file_stays_text(jaxwf):
+    Path("$x^$ [b] 光.csv").write_text('"=[red]a\x1b[2J $_$ :smile: (J)"\n6\n0\n20\n5\n')
+    run = jaxwf(f"{SOLVE} --out a --harvest '$x^$ [b] 光.csv'")
+    assert run.status == 0 and "\x1b" not in run.out + run.err
+    assert all(text in run.out for text in ("$x^$ [b] 光.csv", "=[red]a", ":smile:"))
+    assert r"[/x]\x1b.csv: No such file" in jaxwf("solve --harvest '[/x]\x1b.csv'").err
+    assert outputs.csv_text("=1+1") == "'=1+1"
+
+
+def test_a_full_disk_keeps_the_earlier_results_and_prints_the_new(jaxwf, monkeypatch):
+    def full(path, figure):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    Path("a").mkdir()
+    Path("a/schedule.csv").write_text("earlier")
+    monkeypatch.setattr(outputs, "write_figure", full)
+    run = jaxwf(f"{SOLVE} --out a")
+    assert run.status == 1 and "No space left" in run.err and f"{BITS:.3f}" in run.out
+    assert [path.read_text() for path in Path("a").iterdir()] == ["earlier"]
+
+
+@pytest.mark.parametrize("command", ["solve", "compare"])
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (f"{LINK} --out gains.csv/a", "Cannot write to the folder gains.csv/a"),
+        ("--harvest absent.csv", "absent.csv: No such file"),
+        ("--harvest harvest.csv --unit W", "Give --step"),
+        ("--harvest harvest.csv --unit V", "Give --resistance"),
+        ("--harvest harvest.csv --mean-power 1", "--mean-power applies to a drawn harvest"),
+        ("--no-day-first", "--day-first applies to a harvest file"),
+        ("--gains gains.csv --channels gains.csv", "not both"),
+        ("--gains gains.csv --slots 9", "Give --extend"),
+        ("--gains gains.csv --harvest harvest.csv --inputs bpsk,bpsk,bpsk", "--inputs has 3"),
+        (f"{LINK} --inputs qpsk --field real", "--field is 'real'"),
+        ("--inputs 16qan", "Unknown constellation '16qan' in --inputs"),
+        ("--capacity nan", "--capacity is nan"),
+        ("--capacity 1 --initial-charge 2", "--initial-charge is more than --capacity"),
+        ("--bandwidth 20mhz", "--bandwidth is '20mhz'"),
+        ("--slot soon", "--slot 'soon' is not a duration"),
+        ("--slots 2000000000", "the limit is 20,000,000"),
+        ("--seed -1", "--seed is -1"),
+    ],
+)
+def test_mistakes_are_reported_before_solving(jaxwf, command, flags, message):
+    run = jaxwf(f"{command} {flags}")
+    assert (run.status, run.out) == (1, "") and message in run.err and "Running" not in run.err
+
+
+def test_mistakes_about_methods(jaxwf):
+    assert "Choose from optimize, mercury" in jaxwf("solve --method best").err
+    assert "--window applies only to --method online" in jaxwf("solve --window 3").err
+    assert "Give --out" in jaxwf("solve --mat").err
+    run = jaxwf(f"solve {LINK} --inputs 4096qam")
+    assert run.status == 1 and "--group-size" in run.err
+
+
+def test_an_input_is_never_overwritten(jaxwf):
+    Path("harvest.csv").rename("schedule.csv")
+    assert "would replace an input" in jaxwf(f"{SOLVE} --harvest schedule.csv --out .").err
+
+
+def test_every_reader_option_is_a_flag():
+    for reader in (wf.io.read_harvest, wf.io.read_channels, wf.io.read_gains):
+        assert set(inspect.signature(reader).parameters) - {"path"} < set(names_of(Options))
+
+
+def test_help_loads_nothing_heavy():
+    code = (
+        "import sys; from jaxwf.cli import main; assert main(['solve', '--help']) == main(['--help']) == 0; "
+        "assert not {'jax', 'numpy', 'pandas', 'matplotlib'} & set(sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True, capture_output=True)
+
+
+def test_cache_folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path / "chosen"))
+    assert runtime.cache_folder() == str(tmp_path / "chosen")
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    assert runtime.cache_folder() == str(tmp_path / "jaxwf")
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "file"))
+    assert runtime.cache_folder() is None
