@@ -1,0 +1,5 @@
+"""One function over many problems: in chunks, across devices and processes, and resumably."""
+
+from jaxwf.batch.mapping import map
+
+__all__ = ["map"]

@@ -1,0 +1,91 @@
+"""The compiled program for one chunk, sized to fit a memory limit."""
+
+import hashlib
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import lax
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+_SPLIT = PartitionSpec("items")
+_KEPT = 16
+_programs: dict[tuple, Any] = {}
+
+
+def text_digest(lowered: Any) -> str:
+    """A hash of a program, with the constants that its function read when it was traced."""
+    return hashlib.sha256(lowered.as_text().encode()).hexdigest()
+
+
+def from_all_processes(mesh: Mesh, value: np.ndarray) -> np.ndarray:
+    """`value` as each process has it, stacked."""
+    return np.asarray(multihost_utils.process_allgather(value)) if mesh.is_multi_process else value[None]
+
+
+def _compiled(lowered: Any, mesh: Mesh) -> Any:
+    # Keyed by the program and not by the function, whose variables may have changed since the last call.
+    if "callback" in lowered.as_text():  # the text does not say which Python function is called back
+        return lowered.compile()
+    key = (text_digest(lowered), mesh)
+    _programs[key] = program = _programs.pop(key, None) or lowered.compile()
+    if len(_programs) > _KEPT:
+        del _programs[next(iter(_programs))]
+    return program
+
+
+class Program(NamedTuple):
+    compiled: Any
+    mesh: Mesh
+    size: int  # items in a chunk, over all devices
+
+    def __call__(self, arrays: Sequence[np.ndarray], rows: np.ndarray) -> list[np.ndarray]:
+        """The results for `rows`. A short chunk is filled up with repeats of its last item."""
+        padded = np.pad(rows, (0, self.size - len(rows)), mode="edge")
+
+        def scattered(array: np.ndarray) -> jax.Array:
+            shape, sharding = (self.size, *array.shape[1:]), NamedSharding(self.mesh, _SPLIT)
+            return jax.make_array_from_callback(shape, sharding, lambda index: array[padded[index[0]]])
+
+        return [np.asarray(result)[: len(rows)] for result in self.compiled(*map(scattered, arrays))]
+
+
+def _build(one: Callable, arrays: Sequence[np.ndarray], mesh: Mesh, share: int, vectorize: bool) -> Program:
+    def chunk(*local: jax.Array) -> list:
+        return jax.vmap(one)(*local) if vectorize else lax.map(lambda item: one(*item), local)
+
+    # Under shard_map, a loop over the items covers only the device's own share.
+    sharded = jax.shard_map(chunk, mesh=mesh, in_specs=_SPLIT, out_specs=_SPLIT, check_vma=False)
+    split, size = NamedSharding(mesh, _SPLIT), share * mesh.size
+    gathered = NamedSharding(mesh, PartitionSpec()) if mesh.is_multi_process else split
+    shapes = [jax.ShapeDtypeStruct((size, *a.shape[1:]), a.dtype, sharding=split) for a in arrays]
+    lowered = jax.jit(sharded, out_shardings=gathered, keep_unused=True).lower(*shapes)
+    return Program(_compiled(lowered, mesh), mesh, size)
+
+
+def _bytes_on_a_device(program: Program) -> int:
+    usage = program.compiled.memory_analysis()
+    if usage is None:  # the backend does not say, which leaves the estimate from inputs and results
+        return 0
+    return usage.argument_size_in_bytes + usage.output_size_in_bytes + usage.temp_size_in_bytes
+
+
+def fitted_program(
+    one: Callable, arrays: Sequence[np.ndarray], mesh: Mesh, share: int, vectorize: bool, limit: float
+) -> Program:
+    """The program for `share` items a device, or for fewer if that takes more than `limit` bytes."""
+    while True:
+        program = _build(one, arrays, mesh, share, vectorize)
+        needed = float(from_all_processes(mesh, np.array(_bytes_on_a_device(program), np.float32)).max())
+        if needed <= limit:
+            return program
+        if share == 1:
+            raise ValueError(
+                f"One item needs {needed:,.0f} bytes on a device, but `memory_limit` is {limit:,.0f} bytes; "
+                "raise it, or make the items smaller."
+            )
+        # Part of the memory does not shrink with the chunk, so at least halve it: each try is a compilation.
+        share = max(1, min(share // 2, math.floor(0.9 * share * limit / needed)))
