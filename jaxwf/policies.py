@@ -32,7 +32,7 @@ from jaxwf._arrays import (
 )
 from jaxwf.constellations import Constellation, Field, Inputs, as_streams, resolve_field
 from jaxwf.information.scalar import Streams
-from jaxwf.levels import allocate
+from jaxwf.levels import Demand, allocate
 from jaxwf.solvers.link import time_last
 from jaxwf.solvers.water import water_demand, water_fill
 
@@ -80,7 +80,7 @@ class Observation:
         capacity: ArrayLike | None = None,
         peak_power: ArrayLike | None = None,
         field: Field | None = None,
-    ):
+    ) -> None:
         dtype = float_dtype(gains)
         given = {"gains": gains, "arrival": arrival, "battery": battery, "slot_duration": slot_duration}
         optional = {"remaining": remaining, "capacity": capacity, "peak_power": peak_power}
@@ -190,64 +190,110 @@ def flowing_window(window: int | Array = 11) -> Policy:
     return Policy(Partial(_window_init, window), Partial(_window_step, window))
 
 
+# The constants of the adaptive policy, fitted together on random and solar harvests with various batteries.
+_FIRST_WEIGHT = 0.75  # the starting charge may be a packet or a full battery, so it counts for less,
+_FIRST_FADING = 0.78  # and for less again with every slot
+_PRIOR_SLOTS = 1.6  # added to the count behind the mean harvest
+_TRUST = 2 / 3  # the share of the mean harvest that a plan counts on in the long run
+_WAIT = 1.3  # gaps between packets until it counts on half of that
+_CROWDING = 0.45  # the trust lost where one packet fills the battery
+_OVERFLOW, _OVERFLOW_POWER = 0.55, 0.8  # how fast the risk of an overflow lowers later levels
+_IMPATIENCE = 0.003  # how far the log level falls in any case with each packet to come
+_STAGES = 5
+_HORIZON = 1000
+
+
+class _Harvest(NamedTuple):
+    """A summary of the arrivals, each cut to the capacity. No field is a square, which could underflow."""
+
+    first: Array  # the starting charge
+    last: Array
+    total: Array  # of all after the first slot
+    packet: Array  # their mean size, weighted by energy
+    before: Array  # the mean size of the arrival one slot before them, with the same weights
+
+    def including(self, arrival: Array) -> "_Harvest":
+        weight = _ratio(arrival, self.total + arrival)
+        packet = self.packet + weight * (arrival - self.packet)
+        before = self.before + weight * (self.last - self.before)
+        return _Harvest(self.first, arrival, self.total + arrival, packet, before)
+
+    def statistics(self, slot: Array) -> tuple[Array, Array, Array]:
+        """The mean joules a slot, the typical packet, and the correlation of neighbouring slots."""
+        total = self.total + self.first * jnp.maximum(_FIRST_WEIGHT * _FIRST_FADING**slot, 1e-6)
+        rate, observed = total / (slot + _PRIOR_SLOTS), _ratio(self.total, total)
+        packet = self.first + observed * (self.packet - self.first)
+        correlation = jnp.clip(_ratio(observed * self.before - rate, packet - 0.999 * rate), 0, 1)
+        return rate, packet, correlation * slot / (slot + 10)
+
+
 class _History(NamedTuple):
-    gains: Array  # (memory, ...), newest first
-    slots: Array  # how many have been seen
-    rate: Array  # the mean joules a slot
-    packet: Array  # the mean packet, weighted by its energy
-
-
-import numpy as np
-
-TH = dict(w=0.2, n0=2.0, alpha=3.0, k=1.5, a=1.0, p=1.0, c=0.5, q=1.0)
+    slot: Array
+    gains: Array  # (memory, F, K), newest first
+    harvest: _Harvest
 
 
 @functools.cache
 def _adaptive_init(memory: int) -> Callable[[Observation], _History]:
     @jax.jit
     def init(seen: Observation) -> _History:
-        gains = jnp.zeros((memory, *seen.gains.shape), seen.gains.dtype)
-        return _History(gains, jnp.int32(0), jnp.zeros_like(seen.battery), jnp.zeros_like(seen.battery))
+        zero = jnp.zeros_like(seen.battery)
+        gains = jnp.zeros((memory, *jnp.atleast_2d(seen.gains).shape), zero.dtype)
+        return _History(jnp.int32(0), gains, _Harvest(seen.battery, zero, zero, zero, zero))
 
     return init
 
 
-@jax.jit
-def _adaptive_step(seen: Observation, state: _History, th=TH) -> tuple[Array, _History]:
-    dtype, memory = seen.gains.dtype, len(state.gains)
-    capacity = jnp.inf if seen.capacity is None else seen.capacity
-    stored = jnp.where(seen.arrival > capacity, capacity, seen.arrival)
-    stored = jnp.where(state.slots == 0, th["w"] * seen.battery, stored)
-    count = state.slots.astype(dtype) + th["n0"]
-    rate = state.rate + (stored - state.rate) / count
-    packet = state.packet + _ratio(stored / count, rate) * (stored - state.packet)
-    gains = jnp.concatenate([seen.gains[None], state.gains[:-1]])
-    state = _History(gains, state.slots + 1, rate, packet)
-
-    share = _ratio(rate, th["alpha"] * packet + th["k"] * seen.battery)
-    credit = th["c"] * rate
+def _forecast(seen: Observation, harvest: _Harvest, slot: Array) -> tuple[Array, Array, Array]:
+    """Later stages of growing length: their slots, their joules, and how far their log level falls."""
+    rate, packet, correlation = harvest.statistics(slot)
+    horizon = _HORIZON if seen.remaining is None else jnp.minimum(seen.remaining, _HORIZON)
+    edges = horizon ** jnp.linspace(0, 1, _STAGES + 1, dtype=rate.dtype) - 1
+    lags = (edges[:-1] + edges[1:] + 1) / 2
+    expected = rate * edges
+    trusted = _TRUST * expected * _ratio(expected, expected + _WAIT * (1 + correlation) * packet)
+    fall = _IMPATIENCE * _ratio(rate, packet) * lags
     if seen.capacity is not None:
-        size = jnp.where(jnp.isfinite(capacity), capacity, 0)
-        share += th["a"] * _ratio(rate, size) * (_ratio(seen.battery, size) + 1e-9) ** th["p"]
-        credit *= (1 - _ratio(packet, size) + 1e-6) ** th["q"]
-    later = 1 / jnp.clip(share, 1e-6, 1) - 1
-    if seen.remaining is not None:
-        later = jnp.minimum(later, seen.remaining - 1)
+        capacity = jnp.where(jnp.isfinite(seen.capacity), seen.capacity, 0)  # `_ratio` then gives zero
+        trusted *= 1 - _CROWDING * _ratio(packet, capacity)
+        soon = rate + correlation / 2 * (harvest.last - rate)
+        risk = _ratio(seen.battery, capacity) * _ratio(soon, capacity) * lags
+        fall += _OVERFLOW * jnp.where(risk > 0, jnp.where(risk > 0, risk, 1) ** _OVERFLOW_POWER, 0)
+    return jnp.diff(edges), jnp.diff(trusted), fall
 
-    known = jnp.minimum(state.slots, memory)
-    weights = jnp.append(jnp.ones(1, dtype), jnp.where(jnp.arange(memory) < known, later / known, 0))
-    energy = jnp.pad(jnp.stack([seen.battery, credit * later]) / seen.slot_duration, (0, memory - 1))
+
+@jax.jit
+def _adaptive_step(seen: Observation, state: _History) -> tuple[Array, _History]:
+    dtype, (memory, carriers, count) = seen.gains.dtype, state.gains.shape
+    stored = seen.arrival if seen.capacity is None else jnp.minimum(seen.arrival, seen.capacity)
+    harvest = state.harvest.including(jnp.where(state.slot > 0, stored, 0))
+    gains = jnp.concatenate([seen.gains.reshape(1, carriers, count), state.gains[:-1]])
+    lengths, income, fall = _forecast(seen, harvest, state.slot.astype(dtype))
+
+    # The plan is an offline problem: this slot with the newest gains, then each stage with all of them.
+    age, known = jnp.arange(memory * carriers)[:, None] // carriers, jnp.minimum(state.slot + 1, memory)
+    weights = jnp.hstack([age == 0, jnp.where(age < known, lengths[None] / known, 0)])
+    energy = jnp.append(seen.battery, income) / seen.slot_duration
     ample = 2 * energy.sum() + (energy.sum() == 0)
-    room = jnp.where(jnp.arange(memory + 1) < memory, ample, 0)
-    peak = None if seen.peak_power is None else weights * jnp.minimum(seen.peak_power, ample)
+    room = jnp.where(jnp.arange(_STAGES + 1) < _STAGES, ample, 0)
+    peak = None
+    if seen.peak_power is not None:
+        peak = jnp.minimum(seen.peak_power, ample) * jnp.pad(lengths, (1, 0), constant_values=1)
     streams = _streams(seen)
-    demand = water_demand(streams, time_last(jnp.concatenate([seen.gains[None], gains])), energy, peak)
-    found = allocate(
-        demand._replace(scale=demand.scale * weights[None, None]), streams.snr, energy, room, peak
+    onset, scale, limit = water_demand(streams, time_last(gains.reshape(1, -1, count)), energy, peak)
+    demand = Demand(
+        *jnp.broadcast_arrays(onset + jnp.pad(fall, (1, 0))[None, None], scale * weights[None], limit)
     )
-    return nan_unless(found.converged, found.powers[..., 0].T.reshape(seen.gains.shape)), state
+    plan = allocate(demand, streams.snr, energy, room, peak)
+    powers = plan.powers[:, :carriers, 0].T.reshape(seen.gains.shape)
+    return nan_unless(plan.converged, powers), _History(state.slot + 1, gains, harvest)
 
 
 def adaptive(memory: int = 32) -> Policy:
-    """A policy that sets a water level from the gains and the harvest seen so far."""
+    """A policy that sets a water level from the gains and the harvest seen so far, and needs no training.
+
+    In each slot it solves an offline problem for a forecast of up to 1000 slots, and keeps the first slot's
+    powers. The forecast draws its gains from the last `memory` slots. It counts on part of the mean harvest,
+    and on less the sooner it is due. Where the battery may overflow, it values later slots less.
+    """
     return Policy(_adaptive_init(require_count("memory", memory)), _adaptive_step)
