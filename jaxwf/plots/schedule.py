@@ -66,7 +66,8 @@ def battery(problem: Problem, solution: Solution, *, ax: Axes | None = None) -> 
         spilt = amounts > 1e-6 * amounts.max()
         sizes = 6 + 40 * amounts[spilt] / amounts.max()
         heights = np.full(spilt.sum(), 1.06 * top)
-        ax.scatter(edges[:-1][spilt], heights, sizes, marker="^", color=canvas.RED, lw=0, label=loss)
+        when = edges[:-1][spilt]
+        ax.scatter(when, heights, sizes, marker="^", color=canvas.RED, lw=0, clip_on=False, label=loss)
     canvas.slot_axis(ax, edges)
     ax.set(ylim=(0, 1.12 * top), ylabel="Battery (J)")
     canvas.legend(ax)
@@ -74,15 +75,17 @@ def battery(problem: Problem, solution: Solution, *, ax: Axes | None = None) -> 
 
 
 def power(problem: Problem, solution: Solution, *, ax: Axes | None = None) -> Figure:
-    """The power of each stream, summed over subcarriers and stacked, with the peak power."""
+    """The power on each mode, summed over subcarriers and stacked, with the peak power."""
     canvas.require_pair(problem, solution)
     figure, ax = canvas.axes_of(ax)
     powers = canvas.by_subcarrier(solution.powers).sum(1)
     totals, edges = powers.sum(1), canvas.slot_edges(len(powers))
-    labels = [f"stream {k} ({stream.name})" for k, stream in enumerate(problem.inputs)]
+    rotated = not np.allclose(solution.rotations, np.eye(len(problem.inputs)), atol=1e-3)
+    kind = "mode" if rotated else "stream"  # a rotation spreads each constellation over the modes
+    labels = [f"{kind} {k}" + f" ({stream.name})" * (not rotated) for k, stream in enumerate(problem.inputs)]
     if len(labels) > 4:
         powers = np.column_stack([powers[:, :3], powers[:, 3:].sum(1)])
-        labels[3:] = [f"streams 3 to {len(labels) - 1}"]
+        labels[3:] = [f"{kind}s 3 to {len(labels) - 1}"]
     floor = np.zeros(len(edges) - 1)
     for depth, label, colour in zip(canvas.run_means(powers, edges).T, labels, canvas.SERIES, strict=False):
         ax.stairs(floor + depth, edges, baseline=floor, fill=True, color=colour, lw=0, label=label)

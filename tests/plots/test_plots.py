@@ -77,6 +77,8 @@ def test_energy_battery_and_power(small):
     figure = plots.power(*small)
     np.testing.assert_allclose(depth(figure, "stream 1 (bpsk)"), [1, 0, 4])
     assert set(drawn(figure, "peak power").get_ydata()) == {10}
+    swapped = solution_for(small[0], small[1].powers, rotations=np.eye(2)[::-1])
+    np.testing.assert_allclose(depth(plots.power(small[0], swapped), "mode 1"), [1, 0, 4])
 
 
 def test_many_slots_are_merged_and_keep_their_energy():
