@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
@@ -199,6 +200,8 @@ _WAIT = 1.3  # gaps between packets until it counts on half of that
 _CROWDING = 0.45  # the trust lost where one packet fills the battery
 _OVERFLOW, _OVERFLOW_POWER = 0.55, 0.8  # how fast the risk of an overflow lowers later levels
 _IMPATIENCE = 0.003  # how far the log level falls in any case with each packet to come
+_HASTE = 0.6  # a further fall in fading, divided by the slots left: a few seldom hold the best gains
+_BINS = 12
 _STAGES = 5
 _HORIZON = 1000
 
@@ -262,34 +265,50 @@ def _forecast(seen: Observation, harvest: _Harvest, slot: Array) -> tuple[Array,
     return jnp.diff(edges), jnp.diff(trusted), fall
 
 
+def _histogram(gains: Array, known: Array) -> tuple[Array, Array]:
+    """Each stream's `known` past gains as a few means, with their shares. The best gains have narrow bins."""
+    memory = len(gains)
+    edges = np.unique(np.ceil(memory * np.linspace(0, 1, _BINS + 1) ** 2).astype(np.int32))
+    bins = np.searchsorted(edges, np.arange(memory), side="right") - 1
+    totals = jax.ops.segment_sum(-jnp.sort(-gains, axis=0), bins, len(edges) - 1, indices_are_sorted=True)
+    counts = jnp.diff(jnp.minimum(edges, known)).astype(gains.dtype)  # unfilled places are zeros, sorted last
+    return totals / jnp.maximum(counts, 1)[:, None, None], counts / counts.sum()
+
+
+def _spread(gains: Array, shares: Array) -> Array:
+    """Mean absolute deviation over the mean: 0 on a static channel, and near 1 in deep fading."""
+    mean = (shares[:, None, None] * gains).sum(0, keepdims=True)
+    return _ratio((shares[:, None, None] * abs(gains - mean)).sum(), mean.sum())
+
+
 @jax.jit
 def _adaptive_step(seen: Observation, state: _History) -> tuple[Array, _History]:
-    dtype, (memory, carriers, count) = seen.gains.dtype, state.gains.shape
+    now = jnp.atleast_2d(seen.gains)[None]
     stored = seen.arrival if seen.capacity is None else jnp.minimum(seen.arrival, seen.capacity)
     harvest = state.harvest.including(jnp.where(state.slot > 0, stored, 0))
-    gains = jnp.concatenate([seen.gains.reshape(1, carriers, count), state.gains[:-1]])
-    lengths, income, fall = _forecast(seen, harvest, state.slot.astype(dtype))
+    history = _History(state.slot + 1, jnp.concatenate([now, state.gains[:-1]]), harvest)
+    lengths, income, fall = _forecast(seen, harvest, state.slot.astype(now.dtype))
+    typical, shares = _histogram(history.gains, history.slot)
+    if seen.remaining is not None:
+        fall += _HASTE * _spread(typical, shares) / seen.remaining
 
-    # The plan is an offline problem: this slot with the newest gains, then each stage with all of them.
-    age, known = jnp.arange(memory * carriers)[:, None] // carriers, jnp.minimum(state.slot + 1, memory)
-    weights = jnp.hstack([age == 0, jnp.where(age < known, lengths[None] / known, 0)])
+    # The plan is an offline problem. Its slots are this one and the stages, with the bins as subcarriers.
+    carriers, count = now.shape[1:]
+    gains = jnp.stack([jnp.pad(now, ((0, len(typical) - 1), (0, 0), (0, 0))), *[typical] * _STAGES])
+    lengths, fall = jnp.pad(lengths, (1, 0), constant_values=1), jnp.pad(fall, (1, 0))
+    weights = (jnp.repeat(shares, carriers)[:, None] * lengths[None]).at[:, 0].set(1)
     energy = jnp.append(seen.battery, income) / seen.slot_duration
     ample = 2 * energy.sum() + (energy.sum() == 0)
     room = jnp.where(jnp.arange(_STAGES + 1) < _STAGES, ample, 0)
-    peak = None
-    if seen.peak_power is not None:
-        peak = jnp.minimum(seen.peak_power, ample) * jnp.pad(lengths, (1, 0), constant_values=1)
+    peak = None if seen.peak_power is None else jnp.minimum(seen.peak_power, ample) * lengths
     streams = _streams(seen)
-    onset, scale, limit = water_demand(streams, time_last(gains.reshape(1, -1, count)), energy, peak)
-    demand = Demand(
-        *jnp.broadcast_arrays(onset + jnp.pad(fall, (1, 0))[None, None], scale * weights[None], limit)
-    )
+    onset, scale, limit = water_demand(streams, time_last(gains.reshape(len(gains), -1, count)), energy, peak)
+    demand = Demand(onset + fall[None, None], scale * weights[None], limit)
     plan = allocate(demand, streams.snr, energy, room, peak)
-    powers = plan.powers[:, :carriers, 0].T.reshape(seen.gains.shape)
-    return nan_unless(plan.converged, powers), _History(state.slot + 1, gains, harvest)
+    return nan_unless(plan.converged, plan.powers[:, :carriers, 0].T.reshape(seen.gains.shape)), history
 
 
-def adaptive(memory: int = 32) -> Policy:
+def adaptive(memory: int = 64) -> Policy:
     """A policy that sets a water level from the gains and the harvest seen so far, and needs no training.
 
     In each slot it solves an offline problem for a forecast of up to 1000 slots, and keeps the first slot's

@@ -37,7 +37,7 @@ def online(problem: Problem, window: int | Array = 11) -> Solution:
     return _run(problem, flowing_window(window))
 
 
-def adaptive_online(problem: Problem, memory: int = 32) -> Solution:
+def adaptive_online(problem: Problem, memory: int = 64) -> Solution:
     """A causal policy that needs no training; see `jaxwf.policies.adaptive`."""
     require_problem(problem)
     return _run(problem, Policy(*map(Partial, adaptive(memory))))
