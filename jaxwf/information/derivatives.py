@@ -17,27 +17,26 @@ from jax.scipy.linalg import solve_triangular
 from jaxwf._arrays import einsum, matmul
 from jaxwf.information.alphabet import Alphabet
 from jaxwf.information.direct import direct
-from jaxwf.information.montecarlo import Moments, Sampling, moments
+from jaxwf.information.montecarlo import Moments, moments
+from jaxwf.information.sampling import Sampling
 
 
 def _is_zero(tangent: Any) -> bool:
     return all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangent))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _finite(
-    sampling: Sampling, with_mmse: bool, gram: Array, channel: Array, alphabet: Alphabet, keys: Array
+    with_mmse: bool, gram: Array, channel: Array, alphabet: Alphabet, keys: Array, sampling: Sampling
 ) -> Moments:
     found = moments(channel, alphabet, keys, sampling)
     return found if with_mmse else found._replace(mmse=None)  # type: ignore[arg-type]
 
 
-def _finite_jvp(
-    sampling: Sampling, with_mmse: bool, primals: tuple, tangents: tuple
-) -> tuple[Moments, Moments]:
-    _, channel, alphabet, keys = primals
-    d_gram, _, d_alphabet, _ = tangents
-    found = _finite(sampling, True, *primals)
+def _finite_jvp(with_mmse: bool, primals: tuple, tangents: tuple) -> tuple[Moments, Moments]:
+    _, channel, alphabet, keys, sampling = primals
+    d_gram, _, d_alphabet, *_ = tangents
+    found = _finite(True, *primals)
     d_nats, d_stderr, d_mmse = jax.tree.map(jnp.zeros_like, found)
     if not _is_zero(d_gram):
         d_nats = einsum("bij,bij->b", found.mmse, d_gram) / 2
@@ -87,7 +86,7 @@ def information(
 ) -> Moments:
     """The first `gaussians` inputs are Gaussian, and exact; the finite ones see them as coloured noise."""
     if not gaussians:
-        return _finite(sampling, with_mmse, gram, channel, alphabet, keys)
+        return _finite(with_mmse, gram, channel, alphabet, keys, sampling)
     g, f = slice(gaussians), slice(gaussians, None)
     nats, mmse = _gaussian(gram[:, g, g], channel[:, :, g])
     if not alphabet[0]:
@@ -98,9 +97,8 @@ def information(
     noise_root = jnp.linalg.qr(jnp.concatenate([channel[:, :, g].mT, eye], 1), mode="r")
     whitened = solve_triangular(noise_root, channel[:, :, f], trans="T")
     leak = matmul(mmse, gram[:, g, f])  # how an error in the finite inputs moves the Gaussian estimate
-    found = _finite(
-        sampling, with_mmse, gram[:, f, f] - matmul(gram[:, f, g], leak), whitened, alphabet, keys
-    )
+    schur = gram[:, f, f] - matmul(gram[:, f, g], leak)
+    found = _finite(with_mmse, schur, whitened, alphabet, keys, sampling)
     if with_mmse:
         cross = -matmul(leak, found.mmse)
         mmse = jnp.block([[mmse - matmul(cross, leak.mT), cross], [cross.mT, found.mmse]])

@@ -12,8 +12,7 @@ from jaxtyping import Float
 
 from jaxwf._arrays import einsum, matmul
 from jaxwf.information.alphabet import Alphabet, Half, half_sizes
-from jaxwf.information.montecarlo import Sampling
-from jaxwf.information.sampling import draw, scramble_seeds
+from jaxwf.information.sampling import REPLICATES, Sampling, draw, scramble_seeds
 
 
 class Direct(NamedTuple):
@@ -48,15 +47,15 @@ def direct(channels: Float[Array, "B rows D"], alphabet: Alphabet, keys: Array, 
 
     def one_channel(item: tuple[Array, Array]) -> Direct:
         channel, key = item
-        seeds = scramble_seeds(key, sampling.replicates, rows + sum(map(len, alphabet)))
 
         @jax.checkpoint
         def one_block(step: Array) -> Direct:
-            samples = draw(alphabet, seeds[step // blocks], step % blocks, size, dtype)
+            seeds = scramble_seeds(key, step // blocks, rows + sum(map(len, alphabet)))
+            samples = draw(alphabet, seeds, step % blocks, size, dtype)
             return _block(
                 channel, joint, samples.first * half_sizes(alphabet)[1] + samples.second, samples.noise
             )
 
-        return jax.tree.map(lambda value: value.mean(0), lax.map(one_block, jnp.arange(blocks * len(seeds))))
+        return jax.tree.map(lambda value: value.mean(0), lax.map(one_block, jnp.arange(blocks * REPLICATES)))
 
     return lax.map(one_channel, (channels, jnp.broadcast_to(keys, channels.shape[:1])))

@@ -24,7 +24,7 @@ from jaxwf._arrays import (
 from jaxwf.constellations import Constellation, Field, Inputs, as_streams, resolve_field
 from jaxwf.information.alphabet import real_model, require_enumerable
 from jaxwf.information.derivatives import information
-from jaxwf.information.montecarlo import REPLICATES, Sampling
+from jaxwf.information.sampling import REPLICATES, Sampling
 
 DEFAULT_SAMPLES = 4096
 MAX_SAMPLES = 2**32
@@ -70,7 +70,7 @@ def estimate_from_gram(
     return Estimate(found.nats / math.log(2), found.stderr / math.log(2), mmse)
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4, 5))
+@functools.partial(jax.jit, static_argnums=(3, 5))
 def _compiled(
     channel: Array,
     inputs: tuple[Constellation, ...],

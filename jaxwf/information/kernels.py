@@ -4,6 +4,7 @@
 numbers stay in range, and `pruned` takes over at high SNR. Samples run along the last axis.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -11,10 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
+from scipy.special import chdtri
 
 from jaxwf._arrays import matmul
 from jaxwf.information.alphabet import Half
 from jaxwf.information.sampling import Draw
+
+DROPPED_MASS = {"float32": 1e-7, "float64": 1e-11}
 
 
 class Posterior(NamedTuple):
@@ -32,6 +36,26 @@ def thin(matrix: Array, rows: Array) -> Array:
     return sum(terms[1:], terms[0]) if terms else jnp.zeros((len(matrix), rows.shape[1]), rows.dtype)
 
 
+def _exp(x: Array) -> Array:
+    """`exp(x)` short of overflow; in float64 to 1e-14, in about half the time of XLA's own.
+
+    It ends in a division because XLA never recomputes one; a polynomial would be redone for every use.
+    """
+    info = jnp.finfo(x.dtype)
+    if info.bits < 64:
+        return jnp.exp(x)
+    y = x * math.log2(math.e)
+    y = jnp.where(y < info.minexp - 1, info.minexp - 1, y)
+    whole = jnp.round(y)
+    r = y - whole
+    # Padé: 2^r = (even + odd) / (even - odd).
+    terms = [math.comb(5, k) / math.perm(10, k) * math.log(2) ** k for k in range(6)]
+    even, odd = (functools.reduce(lambda p, c: p * (r * r) + c, terms[start::2][::-1]) for start in (0, 1))
+    # Adding 2^nmant leaves the biased exponent in the lowest bits, from where a shift puts it in place.
+    bits = lax.bitcast_convert_type(whole + (2.0**info.nmant + info.maxexp - 1), jnp.int64)
+    return lax.bitcast_convert_type(bits << info.nmant, x.dtype) * (even + r * odd) / (even - r * odd)
+
+
 def _total(rows: Array) -> Array:
     return sum(rows[1:], rows[0]) if len(rows) else jnp.zeros(rows.shape[1:], rows.dtype)
 
@@ -40,9 +64,10 @@ def sent(a: Half, b: Half, samples: Draw) -> Float[Array, "D S"]:
     return jnp.vstack([a.points.T[:, samples.first], b.points.T[:, samples.second]])
 
 
-def _coupling(root: Array, a: Half, b: Half) -> Array:
+def _coupling(root: Array, a: Half, b: Half, transposed: bool = False) -> Array:
     split = a.points.shape[1]
-    return -thin(matmul(a.points, matmul(root[:, :split].T, root[:, split:])), b.points.T)
+    pull = -matmul(a.points, matmul(root[:, :split].T, root[:, split:]))
+    return thin(b.points, pull.T) if transposed else thin(pull, b.points.T)
 
 
 def _exponent_range(dtype: np.dtype, a: Half, b: Half) -> float:
@@ -73,14 +98,16 @@ def factored(root: Array, a: Half, b: Half, samples: Draw, received: Array) -> P
         own = half.log_prior - 0.5 * (matmul(half.points, columns.T) ** 2).sum(1)
         exponent = thin(half.points, rows) + own[:, None]
         shift = exponent.max(0) - headroom
-        return jnp.exp(exponent - shift[None]), shift, own
+        return _exp(exponent - shift[None]), shift, own
 
     u, shift_a, own_a = side(a, root[:, :split], matched[:split])
     v, shift_b, own_b = side(b, root[:, split:], matched[split:])
-    c = jnp.exp(coupling)
+    # A product with a transposed matrix is slow on a CPU, so the transpose is computed in its own right.
+    c, c_transposed = _exp(coupling), _exp(_coupling(root, a, b, transposed=True))
     sums = matmul(jnp.vstack([jnp.ones_like(own_a), a.points.T]), u * matmul(c, v))
+    sums_b = matmul(jnp.vstack([jnp.ones_like(own_b), b.points.T]), v * matmul(c_transposed, u))
     inverse = 1 / sums[0]
-    mean = jnp.vstack([sums[1:], matmul(b.points.T, v * matmul(c.T, u))]) * inverse[None]
+    mean = jnp.vstack([sums[1:], sums_b[1:]]) * inverse[None]
     joint = c * matmul(u * inverse[None], v.T)  # the posterior, summed over the samples
     share_a, share_b = joint.sum(1), joint.sum(0)
 
@@ -105,89 +132,104 @@ def _packed(keep: Array) -> Array:
     return jnp.where(keep, bits, 0).sum(1, dtype=jnp.uint32)
 
 
-def _pop(words: Array) -> tuple[Array, Array, Array]:
-    """Each sample's first flag, whether it had one, and the words without it."""
-    index, found, rest = jnp.zeros(words.shape[1], jnp.int32), jnp.zeros(words.shape[1], bool), []
-    for position, word in enumerate(words):
-        here = ~found & (word != 0)
-        lowest = 31 - lax.clz(word & (~word + 1)).astype(jnp.int32)
-        index, found = jnp.where(here, 32 * position + lowest, index), found | here
-        rest.append(jnp.where(here, word & (word - 1), word))
-    return index, found, jnp.stack(rest)
+def _pop(words: Array) -> tuple[Array, Array]:
+    """Each sample's next flag, -1 if it has none, and the words without it."""
+    lowest = 31 - lax.clz(words & (~words + 1)).astype(jnp.int32)
+    places = lowest + 32 * np.arange(len(words), dtype=np.int32)[:, None]
+    index = functools.reduce(jnp.maximum, jnp.where(words != 0, places, -1))
+    return index, jnp.where(places == index[None], words & (words - 1), words)
+
+
+def _distance(noise: Array, own: Array, images: Array) -> Array:
+    """`|noise + own - image|² / 2` for every image and sample; exact for a sample's own image."""
+    squares = [
+        (w[None] + (x[None] - image[:, None])) ** 2 for w, x, image in zip(noise, own, images, strict=True)
+    ]
+    return 0.5 * sum(squares[1:], squares[0])
+
+
+class _Visit(NamedTuple):
+    """One `b` for each sample. As loop state these are computed once, and not again for every `a`."""
+
+    change: Array  # rows: b - sent, then the same for log p(b)
+    residual: Array  # of the rows of y that depend on a
+    base: Array  # the exponent's part that does not
+    skip: Array  # the `a` to leave out
 
 
 def pruned(root: Array, a: Half, b: Half, samples: Draw, weights: Array) -> Posterior:
-    """Sum over every `a`, but only over those `b` that the last rows of `y` have not ruled out.
+    """Sum over every `a`, but only over those `b` within a sphere around the last rows of `y`.
 
-    Each `b` dropped holds less than `eps^0.75` of the posterior. Everything is measured from the symbol
-    sent, so that nothing cancels however high the SNR.
+    The posterior mass dropped averages at most `DROPPED_MASS`: it is the chance that the noise leaves that
+    sphere. Everything is measured from the symbol sent, so that nothing cancels however high the SNR.
     """
     split, noise, dtype = a.points.shape[1], samples.noise, root.dtype
-    symbol = sent(a, b, samples)
-    image_a, image_b = matmul(root[:split, :split], a.points.T), matmul(root[split:, split:], b.points.T)
-    sent_a, sent_b = image_a[:, samples.first], image_b[:, samples.second]
-    offset = 0.25 * _total(noise**2)  # centres the exponents in the floating-point range
+    size, rest = len(root), len(root) - split
+    image_a = matmul(root[:split, :split], a.points.T)
+    table_b = jnp.vstack([matmul(root[:, split:], b.points.T), b.points.T, b.log_prior])
+    sent_a, sent_b = image_a[:, samples.first], table_b[:, samples.second]
+    # Exponents leave out log p(b) of the symbol sent, and are centred in the floating-point range.
+    offset = 0.25 * _total(noise**2)
+    exact = a.log_prior[samples.first] - offset
     upper, lower = np.triu_indices(split)
-    features = jnp.vstack(
-        [jnp.ones_like(a.log_prior), a.log_prior, a.points.T, (a.points[:, upper] * a.points[:, lower]).T]
-    )
+    products = (a.points[:, upper] * a.points[:, lower]).T
+    features = jnp.vstack([jnp.ones_like(a.log_prior), a.points.T, a.log_prior, products])
 
-    def distance(noise: Array, own: Array, images: Array) -> Array:
-        squares = [
-            (w[None] + (mine[None] - image[:, None])) ** 2
-            for w, mine, image in zip(noise, own, images, strict=True)
-        ]
-        return 0.5 * sum(squares[1:], squares[0])
+    def prepared(index: Array) -> _Visit:
+        change = table_b[:, jnp.maximum(index, 0)] - sent_b
+        residual = noise - change[:size]
+        base = jnp.where(index < 0, -1e30, offset + change[-1] - 0.5 * _total(residual[split:] ** 2))
+        return _Visit(change[size:], residual[:split], base, jnp.full_like(index, -1))
 
-    def visit(index: Array, included: Array) -> tuple[Array, ...]:
-        """Moments over all `a` for one `b` a sample."""
-        error = b.points.T[:, index] - symbol[split:]
-        residual = noise - thin(root[:, split:], error)
-        log_prior = b.log_prior[index]
-        base = offset + log_prior - 0.5 * _total(residual[split:] ** 2)
-        exponent = (base[None] + a.log_prior[:, None]) - distance(residual[:split], sent_a, image_a)
-        mass = jnp.where(included, jnp.exp(exponent), 0)
-        moments = matmul(features, mass)
-        outer = error[:, None] * jnp.vstack([moments[:1], moments[2 : 2 + split], error * moments[:1]])[None]
+    def add(visit: _Visit, totals: tuple[Array, ...]) -> tuple[Array, ...]:
+        exponent = (visit.base[None] + a.log_prior[:, None]) - _distance(visit.residual, sent_a, image_a)
+        mass = _exp(jnp.where(jnp.arange(len(a.points))[:, None] == visit.skip[None], -1e30, exponent))
+        moments, change = matmul(features, mass), visit.change
         return (
-            moments,
-            outer,
-            moments[0] * log_prior,
-            matmul(features[:1], mass * (exponent - exact[None]))[0],
+            totals[0] + moments,
+            totals[1] + change[:, None] * moments[None, : 1 + split],
+            totals[2] + change[:rest, None] * change[None, :rest] * moments[None, :1],
+            totals[3] + mass * (exponent - exact[None]),
         )
 
-    exact = a.log_prior[samples.first] + b.log_prior[samples.second] - offset  # the sent symbol's exponent
-    totals = visit(samples.second, jnp.arange(len(a.points))[:, None] != samples.first[None])
-    if len(b.points) > 1:
-        # The priors of `a` sum to one, so this bounds all that a given `b` can hold.
-        bound = b.log_prior[:, None] - distance(noise[split:], sent_b, image_b)
-        threshold = jnp.log(totals[0][0] + jnp.exp(exact)) - offset + 0.75 * math.log(jnp.finfo(dtype).eps)
-        keep = (bound > threshold[None]) & (jnp.arange(len(b.points))[:, None] != samples.second[None])
+    count = noise.shape[1]
+    shapes = (len(features),), (rest + 1, 1 + split), (rest, rest), (len(a.points),)
+    totals = tuple(jnp.zeros((*shape, count), dtype) for shape in shapes)
+    base = offset - 0.5 * _total(noise[split:] ** 2)
+    first = _Visit(jnp.zeros((rest + 1, count), dtype), noise[:split], base, samples.first)
+    if rest:
+        radius = float(chdtri(rest, DROPPED_MASS[dtype.name])) / 2
+        keep = _distance(noise[split:], sent_b[split:size], table_b[split:size]) < radius
+        keep &= jnp.arange(len(b.points))[:, None] != samples.second[None]
 
-        def next_survivor(state: tuple) -> tuple:
-            index, found, words = _pop(state[0])
-            return words, tuple(x + y for x, y in zip(state[1], visit(index, found[None]), strict=True))
+        def step(state: tuple) -> tuple:
+            _, words, visit, totals = state
+            index, words = _pop(words)
+            return index.max() >= 0, words, prepared(index), add(visit, totals)
 
-        totals = lax.while_loop(lambda state: (state[0] != 0).any(), next_survivor, (_packed(keep), totals))[
-            1
-        ]
+        totals = lax.while_loop(
+            lambda state: state[0], step, (jnp.array(True), _packed(keep), first, totals)
+        )[3]
+    else:
+        totals = add(first, totals)
 
-    moments, outer, log_prior_b, excess = totals
-    own, others, first_a, s = jnp.exp(exact), moments[0], moments[2 : 2 + split], symbol[:split]
+    # So far the moments are those of all but the symbol sent, with `a` not yet measured from it.
+    moments, mixed, second_b, excess = totals
+    own, others, s = jnp.exp(exact), moments[0], a.points.T[:, samples.first]
     inverse = 1 / (own + others)
-    scaled = (weights * inverse)[None]
-    error_a = first_a - s * others[None]
-    packed_index = np.zeros((split, split), int)
-    packed_index[upper, lower] = packed_index[lower, upper] = np.arange(len(upper))
-    second_a = (moments[2 + split :] * scaled).sum(1)[packed_index]
-    second_a = second_a - matmul(s * scaled, first_a.T) - matmul(error_a * scaled, s.T)
-    cross = (outer[:, 1 : 1 + split] * scaled[None]).sum(2) - matmul(outer[:, 0] * scaled, s.T)
-    second = jnp.block([[second_a, cross.T], [cross, (outer[:, 1 + split :] * scaled[None]).sum(2)]])
-    mean = jnp.vstack([error_a, outer[:, 0]]) * inverse[None]
-    log_ratio = jnp.where(others < own, jnp.log1p(others / own), jnp.log(own + others) - exact)
+    scale = weights * inverse
+    first_a, first_b = moments[1 : 1 + split] - s * others[None], mixed[:rest, 0]
+    unpack = np.zeros((split, split), int)
+    unpack[upper, lower] = unpack[lower, upper] = 2 + split + np.arange(len(upper))
+    mean_a, mean_b = first_a * inverse[None], first_b * inverse[None]
+    aa = moments[unpack] - s[:, None] * moments[None, 1 : 1 + split] - first_a[:, None] * (s + mean_a)[None]
+    ba = mixed[:rest, 1:] - first_b[:, None] * (s + mean_a)[None]
+    aa, ba, bb = (matmul(x, scale) for x in (aa, ba, second_b - first_b[:, None] * mean_b[None]))
+    log_ratio = jnp.log(own + others) - jnp.log(own)
+    log_priors = moments[1 + split] + mixed[rest, 0] + own * (exact + offset)
     return Posterior(
-        evidence=log_ratio + exact - offset,
-        entropy=(weights * (log_ratio - excess * inverse)).sum(),
-        surprisal=-(scaled[0] * (moments[1] + log_prior_b + own * (exact + offset))).sum(),
-        covariance=second - matmul(mean * weights[None], mean.T),
+        evidence=log_ratio + exact - offset + sent_b[-1],
+        entropy=matmul(log_ratio, weights) - matmul(excess, scale).sum(),
+        surprisal=-matmul(log_priors * inverse + sent_b[-1], weights),
+        covariance=jnp.block([[aa, ba.T], [ba, bb]]),
     )

@@ -20,24 +20,11 @@ from jaxwf._arrays import matmul
 from jaxwf.information import kernels
 from jaxwf.information.alphabet import Alphabet, Half, half_sizes
 from jaxwf.information.quadrature import least_squared_distance
-from jaxwf.information.sampling import Draw, draw, scramble_seeds
+from jaxwf.information.sampling import REPLICATES, Draw, Sampling, draw, scramble_seeds
 
-REPLICATES = 8
 # Student's t with 7 degrees of freedom over the normal quantile, so that ±1.96 stderr is a 95% interval.
 _WIDENING = 2.3646 / 1.96
 _FAINT, _FACTORED, _PRUNED = range(3)
-
-
-class Sampling(NamedTuple):
-    """`replicates` independent scrambles of `each` points, a power of two."""
-
-    each: int
-    replicates: int = REPLICATES
-
-    def blocks(self, largest: int) -> tuple[int, int]:
-        """How many blocks a replicate has, and their size."""
-        size = min(self.each, 1 << max(largest.bit_length() - 1, 0))
-        return self.each // size, size
 
 
 class Moments(NamedTuple):
@@ -61,7 +48,7 @@ class _Plan(NamedTuple):
     gaussian_mmse: Array
 
 
-def _plan(channel: Array, alphabet: Alphabet, a: Half, b: Half, count: int) -> _Plan:
+def _plan(channel: Array, alphabet: Alphabet, a: Half, b: Half, count: Array) -> _Plan:
     size, eps = channel.shape[1], jnp.finfo(channel.dtype).eps
     root = jnp.linalg.qr(jnp.pad(channel, ((0, max(size - len(channel), 0)), (0, 0))), mode="r")
     root = root * jnp.where(jnp.diag(root) < 0, -1, 1)[:, None]  # continuous in the channel
@@ -122,9 +109,11 @@ def _entropy(a: Half, b: Half) -> Array:
     return -sum((jnp.exp(half.log_prior) * half.log_prior).sum() for half in (a, b))  # type: ignore[return-value]
 
 
-def _block(kernel: int, plan: _Plan, a: Half, b: Half, samples: Draw) -> tuple[Array, Array]:
+def _block(kernel: int, a: Half, b: Half, plan: _Plan, samples: Draw) -> tuple[Array, Array]:
     """The means over one block of the information, in nats, and of the posterior covariance."""
     size, count = samples.noise.shape
+    if kernel == _FAINT:
+        return jnp.zeros_like(plan.capacity), plan.gaussian_mmse
     if kernel == _PRUNED:
         weights = plan.spread**size * jnp.exp((1 - plan.spread**2) / 2 * (samples.noise**2).sum(0))
         samples = samples._replace(noise=plan.spread * samples.noise)
@@ -143,48 +132,49 @@ def _block(kernel: int, plan: _Plan, a: Half, b: Half, samples: Draw) -> tuple[A
 
 
 def _sample(
-    budget: int, sampling: Sampling, plans: _Plan, alphabet: Alphabet, keys: Array
+    budget: int, plans: _Plan, alphabet: Alphabet, keys: Array, sampling: Sampling
 ) -> tuple[Array, Array]:
-    """Each channel's estimate from each replicate, and its MMSE matrix. Arrays hold about `budget` numbers."""
+    """Each channel's estimate from each scramble, and its MMSE matrix. Arrays hold about `budget` numbers."""
     channels, size = plans.root.shape[:2]
     dtype, shared = plans.root.dtype, keys.ndim == 0
     a, b = (Half.of(half, dtype) for half in alphabet)
     width = max(*half_sizes(alphabet), 2 * size)
     blocks, block_size = sampling.blocks(max(budget // width, 64))
-    lanes = max(min(budget // (width * block_size), channels), 1)
-    dimensions = size + sum(map(len, alphabet))
+    lanes = min(budget // (width * block_size), channels)
+    lanes = lanes if lanes >= 4 else 1  # a few lanes cost more in bookkeeping than they save
+    across: Callable = jax.vmap if lanes > 1 else lambda function, *_: function
 
-    def points(key: Array, block: Array) -> Draw:
-        seeds = scramble_seeds(key, sampling.replicates, dimensions)
-        return jax.vmap(lambda seed: draw(alphabet, seed, block, block_size, dtype))(seeds)
+    def chunk(plan: _Plan, samples: Draw) -> tuple[Array, Array]:
+        # Every lane gets its own copy of the alphabet, which spares the matrix products a transposition.
+        halves = (
+            (a, b) if lanes == 1 else jax.tree.map(lambda x: jnp.broadcast_to(x, (lanes, *x.shape)), (a, b))
+        )
+        branches = [
+            across(functools.partial(_block, kernel), (0, 0, 0, None if shared else 0)) for kernel in range(3)
+        ]
+        return lax.switch(plan.kernel.max(), branches, *halves, plan, samples)
 
-    def replicates(kernel: int, plan: _Plan, samples: Draw) -> tuple[Array, Array]:
-        if kernel == _FAINT:
-            return jnp.zeros(sampling.replicates, dtype), jnp.zeros_like(plan.root)
-        nats, mmse = lax.map(lambda one: _block(kernel, plan, a, b, one), samples)
-        return nats, mmse.mean(0)
+    def one_block(step: Array, totals: tuple[Array, Array]) -> tuple[Array, Array]:
+        replicate, block = jnp.divmod(step, blocks)
 
-    def one_block(block: Array, totals: tuple[Array, Array]) -> tuple[Array, Array]:
-        common = points(keys, block) if shared else None
+        def points(key: Array) -> Draw:
+            seeds = scramble_seeds(key, replicate, size + sum(map(len, alphabet)))
+            return draw(alphabet, seeds, block, block_size, dtype)
 
-        def chunk(items: tuple[_Plan, Array | None]) -> tuple[Array, Array]:
-            plan, key = items
-            across = jax.vmap if lanes > 1 else lambda function, *_: function
-            samples = common if shared else across(lambda key: points(key, block))(key)
-            axes = (0, None if shared else 0)
-            branches = [across(functools.partial(replicates, kernel), axes) for kernel in range(3)]
-            return lax.switch(plan.kernel.max(), branches, plan, samples)
+        if shared:
+            nats, mmse = _in_chunks(functools.partial(chunk, samples=points(keys)), plans, lanes)
+        else:
+            nats, mmse = _in_chunks(
+                lambda item: chunk(item[0], across(points)(item[1])), (plans, keys), lanes
+            )
+        # Running means, since a sum of many blocks would lose digits in float32.
+        share = jnp.where(jnp.arange(REPLICATES) == replicate, 1 / (block + 1).astype(dtype), 0)[None]
+        return totals[0] + share * (nats[:, None] - totals[0]), totals[1] + (mmse - totals[1]) / (
+            step + 1
+        ).astype(dtype)
 
-        found = _in_chunks(chunk, (plans, None if shared else keys), lanes)
-        # A running mean, since a sum of many blocks would lose digits in float32.
-        return jax.tree.map(lambda mean, new: mean + (new - mean) / (block + 1).astype(dtype), totals, found)
-
-    zeros = jnp.zeros((channels, sampling.replicates), dtype), jnp.zeros_like(plans.root)
-    return (
-        lax.fori_loop(jnp.int32(0), jnp.int32(blocks), one_block, zeros)
-        if blocks > 1
-        else one_block(jnp.int32(0), zeros)
-    )
+    zeros = jnp.zeros((channels, REPLICATES), dtype), jnp.zeros_like(plans.root)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(blocks * sampling.replicates), one_block, zeros)
 
 
 def _in_chunks(function: Callable, items: Any, lanes: int) -> Any:
@@ -197,61 +187,47 @@ def _in_chunks(function: Callable, items: Any, lanes: int) -> Any:
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], results)
 
 
-def _moments(sampling: Sampling, channels: Array, alphabet: Alphabet, keys: Array) -> Moments:
-    a, b = (Half.of(half, channels.dtype) for half in alphabet)
-    count = sampling.each * sampling.replicates
-    lanes = min(max(2**20 // math.prod(half_sizes(alphabet)), 1), len(channels))
-    plan = functools.partial(_plan, alphabet=alphabet, a=a, b=b, count=count)
-    plans = _in_chunks(jax.vmap(plan) if lanes > 1 else plan, channels, lanes)
-    # A CPU wants blocks that stay in its cache, and a GPU wants few, wide ones.
-    nats, mmse = lax.platform_dependent(
-        plans,
-        alphabet,
-        keys,
-        cpu=functools.partial(_sample, 2**15, sampling),
-        default=functools.partial(_sample, 2**24, sampling),
-    )
-    faint = plans.kernel == _FAINT
-    spread = nats.var(1) / max(sampling.replicates - 1, 1) * _WIDENING**2
-    return Moments(
-        nats=jnp.where(
-            faint, plans.capacity, jnp.clip(nats.mean(1), 0, jnp.minimum(plans.capacity, _entropy(a, b)))
-        ),
-        stderr=jnp.sqrt(jnp.where(faint, 0, spread) + plans.floor**2),
-        mmse=jnp.where(faint[:, None, None], plans.gaussian_mmse, (mmse + mmse.mT) / 2),
-    )
-
-
-@functools.cache
-def _batchable(sampling: Sampling) -> Callable[[Array, Alphabet, Array], Moments]:
-    """`_moments` with a rule that makes a caller's vmap lengthen the loop, and not widen the blocks."""
-    function = jax.custom_batching.custom_vmap(jax.jit(functools.partial(_moments, sampling)))
-
-    @function.def_vmap
-    def _(
-        size: int, batched: list, channels: Array, alphabet: Alphabet, keys: Array
-    ) -> tuple[Moments, Moments]:
-        mapped = Moments(True, True, True)  # type: ignore[arg-type]
-        if any(jax.tree.leaves(batched[1])):
-
-            def element(index: Array) -> Moments:
-                return function(
-                    *jax.tree.map(lambda x, on: x[index] if on else x, [channels, alphabet, keys], batched)
-                )
-
-            return lax.map(element, jnp.arange(size)), mapped
-        channels = channels if batched[0] else jnp.broadcast_to(channels, (size, *channels.shape))
-        shape = channels.shape[:2]
-        if keys.ndim:
-            keys = jnp.broadcast_to(keys.reshape(size if batched[2] else 1, -1), shape).ravel()
-        found = function(channels.reshape(-1, *channels.shape[2:]), alphabet, keys)
-        return jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), found), mapped
-
-    return function
-
-
+@jax.custom_batching.custom_vmap
+@jax.jit
 def moments(
     channels: Float[Array, "B rows D"], alphabet: Alphabet, keys: Array, sampling: Sampling
 ) -> Moments:
     """Estimate each channel. One key gives all channels the same points; `B` keys give each its own."""
-    return _batchable(sampling)(channels, alphabet, keys)
+    dtype = channels.dtype
+    a, b = (Half.of(half, dtype) for half in alphabet)
+    replicates = jnp.asarray(sampling.replicates, dtype)
+    count = replicates * jnp.asarray(sampling.blocks(1)[0], dtype)
+    lanes = min(max(2**20 // math.prod(half_sizes(alphabet)), 1), len(channels))
+    plan = functools.partial(_plan, alphabet=alphabet, a=a, b=b, count=count)
+    plans = _in_chunks(jax.vmap(plan) if lanes > 1 else plan, channels, lanes)
+    # A CPU wants blocks that stay in its cache, and a GPU wants few, wide ones.
+    cpu, gpu = (functools.partial(_sample, budget) for budget in (2**14, 2**24))
+    nats, mmse = lax.platform_dependent(plans, alphabet, keys, sampling, cpu=cpu, default=gpu)
+    mean = nats.sum(1) / replicates
+    scatter = jnp.where(jnp.arange(REPLICATES)[None] < replicates, (nats - mean[:, None]) ** 2, 0).sum(1)
+    variance = scatter / jnp.maximum(replicates * (replicates - 1), 1) * _WIDENING**2
+    faint = plans.kernel == _FAINT
+    return Moments(
+        nats=jnp.where(faint, plans.capacity, jnp.clip(mean, 0, jnp.minimum(plans.capacity, _entropy(a, b)))),
+        stderr=jnp.sqrt(jnp.where(faint, 0, variance) + plans.floor**2),
+        mmse=jnp.where(faint[:, None, None], plans.gaussian_mmse, (mmse + mmse.mT) / 2),
+    )
+
+
+@moments.def_vmap
+def _lengthen(size: int, batched: list, *arguments: Any) -> tuple[Moments, Any]:
+    """Make a caller's vmap lengthen the loop over channels, where it would otherwise widen every block."""
+    mapped = Moments(True, True, True)  # type: ignore[arg-type]
+    if any(jax.tree.leaves((batched[1], batched[3]))):
+
+        def element(index: Array) -> Moments:
+            return moments(*jax.tree.map(lambda x, on: x[index] if on else x, list(arguments), batched))
+
+        return lax.map(element, jnp.arange(size)), mapped
+    channels, alphabet, keys, sampling = arguments
+    channels = channels if batched[0] else jnp.broadcast_to(channels, (size, *channels.shape))
+    shape = channels.shape[:2]
+    if keys.ndim:
+        keys = jnp.broadcast_to(keys.reshape(size if batched[2] else 1, -1), shape).ravel()
+    found = moments(channels.reshape(-1, *channels.shape[2:]), alphabet, keys, sampling)
+    return jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), found), mapped

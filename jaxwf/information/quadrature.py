@@ -11,7 +11,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
 from jax import lax
 
 from jaxwf._arrays import is_traced
@@ -39,25 +38,23 @@ def variance(factor: Factor) -> Any:
 
 
 def _grid_errors(xp: Any, factor: Factor, snr: Any, sent: Any, reach: Any, nodes: int) -> Any:
-    """`E|x - x̂|²` and `E|x̂|²` given the point `sent`, by the trapezoid rule over the noise."""
-    noise = reach * np.linspace(-1, 1, nodes).astype(factor.points.dtype)[None]
+    """`E|x - x̂|²` and `E|x̂|²` given each of the points `sent`, by the trapezoid rule over the noise."""
+    noise = reach * np.linspace(-1, 1, nodes).astype(factor.points.dtype)
     weight = xp.exp(-(noise**2) / 2)
     weight = weight / weight.sum()
-    offsets = factor.points - sent[None]
+    offsets = factor.points.T[None] - sent[..., None]  # (sent, axis, point)
     # The likelihood is a product over the axes, so the sum over points is a matrix product. The shift keeps
-    # the sent point's own term within the range of float32.
-    axes = [
-        xp.exp(noise**2 / 4 - (noise - xp.sqrt(snr) * offset[:, None]) ** 2 / 2) for offset in offsets.T
-    ]  # each (Q, nodes)
-    columns = xp.concatenate([xp.ones_like(offsets[:, :1]), offsets], 1).T * factor.probabilities[None]
-    if len(axes) == 1:
-        sums = (columns @ axes[0])[..., None]
-        weights = weight.T[None]
+    # the sent point's own term within the range of float32, and the floor avoids slow subnormal numbers.
+    noise, shift = noise[None, None, None], xp.sqrt(snr) * offsets[..., None]
+    axes = xp.exp(xp.maximum(noise**2 / 4 - (noise - shift) ** 2 / 2, -300))
+    columns = xp.concatenate([xp.ones_like(offsets[:, :1]), offsets], 1) * factor.probabilities[None, None]
+    if sent.shape[1] == 1:
+        sums = columns @ axes[:, 0]
     else:
-        sums = (columns[:, None] * axes[0].T[None]) @ axes[1]
-        weights = (weight.T * weight)[None]
-    error = sums[1:] / xp.maximum(sums[:1], xp.finfo(sums.dtype).tiny ** 0.5)
-    return xp.stack([(weights * error**2).sum(), (weights * (error + sent[:, None, None]) ** 2).sum()])
+        sums = ((columns[:, :, None] * axes[:, :1].mT) @ axes[:, 1:]).reshape(len(sent), 3, -1)
+        weight = xp.outer(weight, weight).ravel()
+    error = sums[:, 1:] / xp.maximum(sums[:, :1], xp.finfo(sums.dtype).tiny ** 0.5)
+    return xp.stack([(error**2 @ weight).sum(1), ((error + sent[..., None]) ** 2 @ weight).sum(1)], 1)
 
 
 def _grid_depth(xp: Any, errors: Any, total: Any) -> Any:
@@ -75,6 +72,8 @@ def _neighbours(xp: Any, factor: Factor) -> tuple[Any, Any, Any]:
     length = distance[first, second]
     # The pair itself lies on the circle over its diameter; any other point on or in it shields the pair.
     shielded = (distance[first] + distance[second] <= 1.0001 * length[:, None]).sum(1) > 2
+    if xp is np:
+        first, second, length, shielded = (array[~shielded] for array in (first, second, length, shielded))
     log_p = xp.log(factor.probabilities)
     return (
         length,
@@ -93,8 +92,7 @@ def _pairwise_depth(xp: Any, neighbours: tuple[Any, Any, Any], snr: Any, total: 
     terms = (
         log_weight - snr * length / 8 + xp.log(length * integral * step / xp.sqrt(2 * np.pi * snr * length))
     )
-    logsumexp = scipy.special.logsumexp if xp is np else jax.nn.logsumexp
-    return xp.log(total) - logsumexp(terms)
+    return xp.log(total) - (np.logaddexp.reduce if xp is np else jax.nn.logsumexp)(terms)
 
 
 def _orbits(factor: Factor) -> tuple[np.ndarray, np.ndarray]:
@@ -134,10 +132,15 @@ def depth_function(factor: Factor) -> Callable[[Any], Any]:
             nodes = int(
                 min(_NODES[dimension], 32 + 30 * min(snr**0.5 * diameter, 1.5 + snr**0.5 * 1.3 * gap))
             )
-            errors = np.stack([_grid_errors(np, factor, snr, x, reach, nodes) for x in factor.points[kept]])
+            batches = np.array_split(
+                factor.points[kept], 1 if dimension == 1 and len(kept) <= 32 else len(kept)
+            )
+            errors = np.concatenate([_grid_errors(np, factor, snr, sent, reach, nodes) for sent in batches])
         else:
             reach = lax.stop_gradient(reach)
-            one = jax.checkpoint(lambda x: _grid_errors(jnp, factor, snr, x, reach, _NODES[dimension]))
+            one = jax.checkpoint(
+                lambda x: _grid_errors(jnp, factor, snr, x[None], reach, _NODES[dimension])[0]
+            )
             errors = lax.map(one, factor.points)
         return _grid_depth(xp, shares @ errors, total)
 

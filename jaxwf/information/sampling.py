@@ -1,8 +1,9 @@
 """Symbols and noise from Owen-scrambled Sobol points."""
 
+import dataclasses
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,29 @@ from jaxtyping import Float, Int
 from jaxwf.information.alphabet import Alphabet
 
 _BITS = 30
+REPLICATES = 8
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Sampling:
+    """`REPLICATES` independent scrambles of `each` points, a power of two.
+
+    `extent`, if given, holds a number of scrambles and a multiple of `each` to use instead. It may be traced,
+    so that one compilation serves both the cheap steps of a search and its careful scoring.
+    """
+
+    each: int = dataclasses.field(metadata={"static": True})
+    extent: tuple[Any, Any] | None = None
+
+    @property
+    def replicates(self) -> Any:
+        return REPLICATES if self.extent is None else self.extent[0]
+
+    def blocks(self, largest: int) -> tuple[Any, int]:
+        """How many blocks a scramble has, and their size."""
+        size = min(self.each, 1 << max(largest.bit_length() - 1, 0))
+        return self.each // size * (1 if self.extent is None else self.extent[1]), size
 
 
 class Draw(NamedTuple):
@@ -40,8 +64,19 @@ def _directions(dimensions: int) -> np.ndarray:
     return (digits << np.arange(_BITS, dtype=np.uint32)).sum(-1, dtype=np.uint32)
 
 
-def scramble_seeds(key: Array, replicates: int, dimensions: int) -> Array:
-    return jax.random.bits(key, (replicates, 3, dimensions), jnp.uint32)
+def _mixed(x: Array) -> Array:
+    """A bijection in which every output bit depends on every input bit (MurmurHash3's constants)."""
+    x = (x ^ (x >> 16)) * np.uint32(0x85EBCA6B)
+    x = (x ^ (x >> 13)) * np.uint32(0xC2B2AE35)
+    return x ^ (x >> 16)
+
+
+def scramble_seeds(key: Array, replicate: Array, dimensions: int) -> Array:
+    """Three words for each dimension of one scramble. A hash of the key, far cheaper to compile than a PRNG."""
+    seeds = np.arange(1, 3 * dimensions + 1, dtype=np.uint32) * np.uint32(0x9E3779B9)
+    for word in (*jax.random.key_data(key), replicate.astype(jnp.uint32)):
+        seeds = _mixed(seeds + word) + seeds
+    return jnp.reshape(seeds, (3, dimensions))
 
 
 def sobol_block(seeds: Array, block: Array, size: int) -> Array:
@@ -77,7 +112,11 @@ def draw(alphabet: Alphabet, seeds: Array, block: Array, size: int, dtype: np.dt
         index = jnp.zeros(size, jnp.int32)
         for factor in half:
             edges = jnp.cumsum(lax.stop_gradient(factor.probabilities))[:-1]
-            own = (next(coordinates)[None] >= edges[:, None]).sum(0, dtype=jnp.int32)
+            coordinate = next(coordinates)
+            if len(edges) < 32:  # written out, since that vectorises
+                own = sum((coordinate >= edge).astype(jnp.int32) for edge in edges)
+            else:
+                own = jnp.searchsorted(edges, coordinate, side="right").astype(jnp.int32)
             index = index * len(factor.points) + own
         indices.append(index)
     return Draw(*indices, math.sqrt(2) * lax.erf_inv(2 * uniform[:rows] - 1))

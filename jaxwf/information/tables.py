@@ -1,7 +1,6 @@
 """Piecewise polynomials through the quadrature, so that a scalar function costs a few multiplications."""
 
 import functools
-import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -15,8 +14,9 @@ from jaxwf.constellations import Factor
 from jaxwf.information import quadrature
 
 _TERMS = 10
-_HALVINGS = 7
-_TOLERANCE = 2e-10  # on a panel's last two Chebyshev coefficients; the error is about a hundredth of it
+_HALVINGS = 6
+_OCTAVES = 64  # far enough for depth / snr to be constant to rounding
+_TOLERANCE = 5e-10  # on a panel's last two Chebyshev coefficients; the error is about a hundredth of it
 _NODES = -np.cos(np.pi * (np.arange(_TERMS) + 0.5) / _TERMS)
 _TO_CHEBYSHEV = np.linalg.inv(np.polynomial.chebyshev.chebvander(_NODES, _TERMS - 1))
 _TO_POWERS = np.stack(
@@ -29,32 +29,34 @@ _TO_POWERS = np.stack(
 
 
 class Curve(NamedTuple):
-    """A function of `x ≥ 0`: piecewise polynomial in `v = density × log(1 + x / unit)`, then constant.
+    """A piecewise polynomial of `x ≥ 0`, constant beyond `top`.
 
-    Panels begin and end at whole values of `v`, so finding one is a lookup. The first four fields may be
-    arrays, which select among several curves that share the last two.
+    Panels divide the octaves of `1 + x / unit`, so the leading bits of that number say which one applies.
+    The first three fields may be arrays, which select among several curves that share the last two.
     """
 
     unit: Any
-    density: Any
-    cells: Any  # how far v goes
+    top: Any
     first: Any  # where the curve starts in `panel_of`
-    panel_of: Any
+    panel_of: Any  # for each of the 2^_HALVINGS cells of each octave
     panels: Any  # (panels, 2 + terms): its middle, 2 / its width, and coefficients from the highest power
 
     def __call__(self, x: Any, xp: Any = jnp) -> Any:
-        unit, density, cells, panels = (
-            xp.asarray(array, x.dtype) for array in (self.unit, self.density, self.cells, self.panels)
-        )
-        v = density * xp.log1p(x / unit)
-        v = xp.where(v < cells, v, cells)
-        cell = xp.clip(v, 0, cells - 0.5).astype(np.int32) + self.first
-        row = _take(panels, _take(xp.asarray(self.panel_of), cell))
-        t = (v - row[..., 0]) * row[..., 1]
+        unit, top, panels = (xp.asarray(array, x.dtype) for array in (self.unit, self.top, self.panels))
+        x = xp.where(x < top, x, top)
+        info = xp.finfo(x.dtype)
+        bits = _frozen(1 + xp.maximum(x, 0) * (1 / unit)).view(f"int{info.bits}")
+        cell = (bits >> (info.nmant - _HALVINGS)).astype(np.int32) - ((info.maxexp - 1) << _HALVINGS)
+        row = _take(panels, _take(xp.asarray(self.panel_of), cell + self.first))
+        t = (x - row[..., 0]) * row[..., 1]
         value = row[..., 2]
         for term in range(3, 2 + _TERMS):
             value = value * t + row[..., term]
         return value
+
+
+def _frozen(value: Any) -> Any:
+    return lax.stop_gradient(value) if is_traced(value) else value
 
 
 def _take(table: Any, index: Any) -> Any:
@@ -73,24 +75,23 @@ class Table(NamedTuple):
     peak: Any  # the largest squared amplitude, which bounds d depth / d snr
 
 
-def _fit(function: Callable[[Any], Any], unit: Any, width: Any, count: int, xp: Any) -> tuple[Curve, Any]:
-    """Interpolate `function` on `count` panels of `width` in `log(1 + x / unit)`; also the knots in x.
+def _fit(function: Callable[[Any], Any], unit: Any, xp: Any) -> tuple[Curve, Any]:
+    """Interpolate `function`; also return the knots. On NumPy, panels are halved until they are accurate."""
+    cells, dtype = 2**_HALVINGS, unit.dtype
 
-    On NumPy, panels are halved until they meet the tolerance.
-    """
-    halvings, dtype = (_HALVINGS if xp is np else 0), unit.dtype
-    density = 2**halvings / width
-    edges = np.arange(count + 1) * 2**halvings
+    def place(cell: np.ndarray) -> Any:
+        return unit * (2.0 ** (cell // cells) * (1 + cell % cells / cells) - 1).astype(dtype)
 
     def chebyshev(left: np.ndarray, right: np.ndarray) -> Any:
-        v = left[:, None] + (right - left)[:, None] * (_NODES + 1) / 2
-        values = function(unit * xp.expm1(v.ravel().astype(dtype) / density)).reshape(v.shape)
+        x = place(left)[:, None] + xp.outer(place(right) - place(left), (_NODES.astype(dtype) + 1) / 2)
+        values = function(x.ravel()).reshape(x.shape)
         middle = values[:, _TERMS // 2]  # fitting the differences from it keeps rounding small
         series = _TO_CHEBYSHEV.astype(dtype) @ (values - middle[:, None]).T
         return xp.concatenate([series[:1] + middle[None], series[1:]])
 
+    edges = np.arange(0, _OCTAVES * cells + 1, cells if xp is np else cells // 2)
     series = chebyshev(edges[:-1], edges[1:])
-    for _ in range(halvings):
+    for _ in range(_HALVINGS if xp is np else 0):
         rough = np.flatnonzero(abs(series[-2:]).max(0) > _TOLERANCE * abs(series[0]))
         if not rough.size:
             break
@@ -98,13 +99,11 @@ def _fit(function: Callable[[Any], Any], unit: Any, width: Any, count: int, xp: 
         series[:, rough] = chebyshev(edges[rough], middle)
         series = np.insert(series, rough + 1, chebyshev(middle, edges[rough + 1]), axis=1)
         edges = np.insert(edges, rough + 1, middle)
-    widths = np.diff(edges)
-    frame = np.stack([edges[:-1] + widths / 2, 2 / widths]).astype(dtype)
+    knots = place(edges)
+    frame = xp.stack([(knots[1:] + knots[:-1]) / 2, 2 / xp.diff(knots)])
     panels = xp.concatenate([frame, (_TO_POWERS.astype(dtype) @ series)[::-1]]).T
-    panel_of = np.repeat(np.arange(len(widths), dtype=np.int32), widths)
-    return Curve(unit, density, len(panel_of), 0, panel_of, panels), unit * xp.expm1(
-        edges.astype(dtype) / density
-    )
+    panel_of = np.repeat(np.arange(len(panels), dtype=np.int32), np.diff(edges))
+    return Curve(unit, 0.99 * knots[-1], 0, panel_of, panels), knots
 
 
 def _bisect(depth: Curve, target: Any, xp: Any) -> Any:
@@ -124,17 +123,13 @@ def _bisect(depth: Curve, target: Any, xp: Any) -> Any:
 
 def solve_snr(depth: Curve, target: Array) -> Array:
     """The SNR at which the depth is `target`, by bisection, with implicit derivatives."""
-    found = target * _bisect(jax.tree.map(_frozen_leaf, depth), lax.stop_gradient(target), jnp)
+    found = target * _bisect(jax.tree.map(_frozen, depth), lax.stop_gradient(target), jnp)
     return lax.custom_root(
         lambda snr: snr * depth(snr) - target,
         lax.stop_gradient(found),
         lambda _, root: root,
         lambda linear, value: value / linear(jnp.ones_like(value)),
     )
-
-
-def _frozen_leaf(leaf: Any) -> Any:
-    return lax.stop_gradient(leaf) if is_traced(leaf) else leaf
 
 
 def _information_ratio(depth: Curve, knots: Any, total: Any, xp: Any) -> Callable[[Any], Any]:
@@ -158,21 +153,19 @@ def _information_ratio(depth: Curve, knots: Any, total: Any, xp: Any) -> Callabl
 def build_table(factor: Factor) -> Table:
     """Adaptive and in float64 for a constant factor; on fixed panels and differentiable for a traced one."""
     xp: Any = jnp if is_traced(factor) else np
-    # The quadrature changes rule at a knot. Some e³⁰ times further out, depth / snr is constant to rounding.
-    close, count = (6, 30) if xp is np else (24, 80)
     with jax.default_matmul_precision("highest"):
         peak = (factor.points**2).sum(-1).max()
         total = quadrature.variance(factor)
-        unit = _frozen_leaf(0.05 / peak)
-        width = _frozen_leaf(xp.log1p(quadrature.separation_snr(factor) / unit)) / close
-        width = xp.minimum(width, 0.7 * math.log(xp.finfo(unit.dtype).max) / count)  # a finite last knot
+        # The first octave ends well before the MMSE starts to bend, and a later one where the rule changes.
+        change = _frozen(quadrature.separation_snr(factor))
+        unit = change / (2 ** xp.ceil(xp.log2(1 + change * _frozen(peak) / 0.06)) - 1)
         depth_at = quadrature.depth_function(factor)
-        depth, knots = _fit(lambda snr: depth_at(snr) / snr, unit, width, count, xp)
-        nats, _ = _fit(_information_ratio(depth, knots, total, xp), unit, width, count, xp)
+        depth, knots = _fit(lambda snr: depth_at(snr) / snr, unit, xp)
+        nats, _ = _fit(_information_ratio(depth, knots, total, xp), unit, xp)
     snr = None
     if xp is np:
         # Clusters of points far apart give the MMSE a plateau, on which its inverse is too steep to tabulate.
-        snr, knots = _fit(lambda z: _bisect(depth, z, np), unit * depth(unit, np), width, count, np)
+        snr, knots = _fit(lambda z: _bisect(depth, z, np), unit * depth(unit, np), np)
         probes = (knots[1:] + 2 * knots[:-1]) / 3
         if abs(snr(probes, np) / _bisect(depth, probes, np) - 1).max() > 1e-8:
             snr = None
@@ -190,7 +183,7 @@ def select(tables: Sequence[Table], choice: np.ndarray) -> Table:
         first = np.cumsum([0, *(len(curve.panel_of) for curve in curves)], dtype=np.int32)
         rows = np.cumsum([0, *(len(curve.panels) for curve in curves)], dtype=np.int32)
         return Curve(
-            *(chosen(values) for values in list(zip(*curves, strict=True))[:3]),
+            *(chosen(values) for values in list(zip(*curves, strict=True))[:2]),
             first[choice],
             np.concatenate([curve.panel_of + row for curve, row in zip(curves, rows, strict=False)]),
             xp.concatenate([curve.panels for curve in curves]),

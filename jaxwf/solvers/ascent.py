@@ -17,7 +17,7 @@ from jaxtyping import Float
 
 from jaxwf._arrays import adjoint, is_traced, matmul
 from jaxwf.constellations import Constellation, Field
-from jaxwf.information.montecarlo import Sampling
+from jaxwf.information.sampling import Sampling
 from jaxwf.information.scalar import Streams
 from jaxwf.levels import Allocation, Demand, allocate
 from jaxwf.solvers import groups
@@ -82,17 +82,16 @@ def slot_bits(bits: tuple[Array, ...], slots: int) -> Array:
     return functools.reduce(jnp.add, (part.reshape(slots, -1).sum(1) for part in bits))
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
+@functools.partial(jax.jit, static_argnums=4)
 def read(land: Landscape, point: Point, key: Array, sampling: Sampling, with_mmse: bool = True) -> Reading:
-    """Estimate at a point. A search step, which has one replicate, shares its samples among all channels."""
+    """Estimate at a point. Each channel has samples of its own, so that errors average out."""
     snr = land.gains * point.powers
     if not land.layout:
         streams = Streams.of(land.inputs, land.field)
         return Reading((streams.bits(snr).T,), (jnp.zeros_like(snr).T,), (), streams.mmse(snr))
     found = []
     for number, (bundle, rotations) in enumerate(zip(land.layout, point.rotations, strict=True)):
-        keys = jax.random.fold_in(key, number)
-        keys = keys if sampling.replicates == 1 else jax.random.split(keys, len(rotations))
+        keys = jax.random.split(jax.random.fold_in(key, number), len(rotations))
         inputs = tuple(land.inputs[position] for position in bundle[0])
         found.append(
             rotated_estimate(

@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 from jaxwf._arrays import adjoint, as_key, nan_unless, require_count, with_value
 from jaxwf.constellations import Constellation, prelog
 from jaxwf.information.alphabet import joint_size, require_enumerable
-from jaxwf.information.montecarlo import Sampling
+from jaxwf.information.sampling import REPLICATES, Sampling
 from jaxwf.levels import Allocation
 from jaxwf.problem import Problem, gains_shape, require_problem
 from jaxwf.solution import Solution
@@ -39,11 +39,11 @@ class _Effort(NamedTuple):
 
     @property
     def search(self) -> Sampling:
-        return Sampling(self.samples, 1)
+        return Sampling(self.samples, (1, 1))
 
     @property
     def scoring(self) -> Sampling:
-        return Sampling(2 * self.samples)
+        return Sampling(self.samples, (REPLICATES, 2))
 
 
 def _sample_cost(inputs: Sequence[Constellation]) -> float:
@@ -232,7 +232,8 @@ def _keep_better(land: Landscape, best: _Best, new: _Best) -> _Best:
     by_mode = [jnp.repeat(w[:, None], len(bundle[0]), 1) for w, bundle in zip(wins, land.layout, strict=True)]
     powers = jnp.where(groups.scatter(by_mode, land.layout, shape), new_point.powers, old_point.powers)
     point = Point(powers, pick(new_point.rotations, old_point.rotations))
-    return _Best(best.climber._replace(point=point, price=price), pick(new.bits, best.bits))
+    history = jnp.where(known, best.climber.history, new.climber.history)
+    return _Best(best.climber._replace(point=point, price=price, history=history), pick(new.bits, best.bits))
 
 
 def _rotation_residual(land: Landscape, optimum: _Optimum) -> Array:
@@ -294,7 +295,7 @@ def optimize_precoders(
         samples, progress: as in `optimize_powers`.
 
     `stats` also has `closed_form_bits`, `upper_bound_bits`, `residual` and `rotation_residual` (the shares
-    of the bits that another Newton step would add) and the last ascent's `history`. Only `total_bits` is
+    of the bits that another Newton step would add) and the `history` of the first and last ascents. Only `total_bits` is
     differentiable, once.
     """
     require_problem(problem)
@@ -316,7 +317,9 @@ def optimize_precoders(
 
         def start(number: Any) -> tuple[Climber, Array]:
             place, path = jax.random.split(jax.random.fold_in(origin, number))
-            return ascent.begin(_start(land, powers, modes, place, number, matrix_dtype(problem)), last), path
+            return ascent.begin(
+                _start(land, powers, modes, place, number, matrix_dtype(problem)), 3 * effort.steps
+            ), path
 
         def attempt(number: Any, best: _Best) -> _Best:
             climber = ascent.climb(land, *start(number), effort.search, effort.steps, 0.2, tick)

@@ -1,6 +1,5 @@
 """The bits that given powers and rotations carry."""
 
-import functools
 from typing import Any
 
 import jax
@@ -25,7 +24,7 @@ from jaxwf._arrays import (
 from jaxwf.constellations import Constellation, Field
 from jaxwf.information.alphabet import require_enumerable
 from jaxwf.information.estimators import DEFAULT_SAMPLES, Estimate, as_sampling, estimate_from_gram
-from jaxwf.information.montecarlo import Sampling
+from jaxwf.information.sampling import Sampling
 from jaxwf.problem import Problem, gains_shape, require_problem
 from jaxwf.solution import Solution
 from jaxwf.solvers.link import Link, matrix_dtype, time_last
@@ -83,7 +82,7 @@ def with_rotations(link: Link, rotations: Array) -> tuple[Link, Array]:
     return link._replace(valid=link.valid & valid), rotations
 
 
-@functools.partial(jax.jit, static_argnums=4)
+@jax.jit
 def _evaluate(
     problem: Problem, powers: Array, rotations: Array | None, key: Array, sampling: Sampling
 ) -> Array:
