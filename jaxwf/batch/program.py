@@ -48,7 +48,11 @@ class Program(NamedTuple):
 
         def scattered(array: np.ndarray) -> jax.Array:
             shape, sharding = (self.size, *array.shape[1:]), NamedSharding(self.mesh, _SPLIT)
-            return jax.make_array_from_callback(shape, sharding, lambda index: array[padded[index[0]]])
+
+            def share(index: Any) -> np.ndarray:
+                return array[padded[index[0]]]
+
+            return jax.make_array_from_callback(shape, sharding, share)
 
         return [np.asarray(result)[: len(rows)] for result in self.compiled(*map(scattered, arrays))]
 
