@@ -29,11 +29,11 @@ if TYPE_CHECKING:
     from jaxwf.solvers.closed_form import directional_water_filling as directional_water_filling
     from jaxwf.solvers.closed_form import mercury_water_flowing as mercury_water_flowing
     from jaxwf.solvers.closed_form import pool_by_pool as pool_by_pool
-    from jaxwf.solvers.gradient import optimize_powers as optimize_powers
-    from jaxwf.solvers.gradient import optimize_precoders as optimize_precoders
     from jaxwf.solvers.online import adaptive_online as adaptive_online
     from jaxwf.solvers.online import online as online
     from jaxwf.solvers.online import train_window as train_window
+    from jaxwf.solvers.powers import optimize_powers as optimize_powers
+    from jaxwf.solvers.precoders import optimize_precoders as optimize_precoders
     from jaxwf.solvers.scoring import evaluate as evaluate
     from jaxwf.solvers.simulation import simulate as simulate
 
@@ -50,8 +50,9 @@ _NAMES = {
     "solvers.baseline": ("cvxpy_baseline",),
     "solvers.bound": ("upper_bound",),
     "solvers.closed_form": ("directional_water_filling", "mercury_water_flowing", "pool_by_pool"),
-    "solvers.gradient": ("optimize_powers", "optimize_precoders"),
     "solvers.online": ("adaptive_online", "online", "train_window"),
+    "solvers.powers": ("optimize_powers",),
+    "solvers.precoders": ("optimize_precoders",),
     "solvers.scoring": ("evaluate",),
     "solvers.simulation": ("simulate",),
 }

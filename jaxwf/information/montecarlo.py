@@ -187,9 +187,7 @@ def _in_chunks(function: Callable, items: Any, lanes: int) -> Any:
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], results)
 
 
-@jax.custom_batching.custom_vmap
-@jax.jit
-def moments(
+def _moments(
     channels: Float[Array, "B rows D"], alphabet: Alphabet, keys: Array, sampling: Sampling
 ) -> Moments:
     """Estimate each channel. One key gives all channels the same points; `B` keys give each its own."""
@@ -212,6 +210,9 @@ def moments(
         stderr=jnp.sqrt(jnp.where(faint, 0, variance) + plans.floor**2),
         mmse=jnp.where(faint[:, None, None], plans.gaussian_mmse, (mmse + mmse.mT) / 2),
     )
+
+
+moments = jax.custom_batching.custom_vmap(jax.jit(_moments))
 
 
 @moments.def_vmap

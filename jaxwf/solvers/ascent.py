@@ -145,11 +145,11 @@ def cayley(rotations: Array, turn: Array) -> Array:
 
 @functools.partial(jax.jit, static_argnums=4)
 def advance(
-    land: Landscape, climber: Climber, reading: Reading, rates: tuple[Any, Any], turning: bool
+    land: Landscape, climber: Climber, reading: Reading, rates: Array, turning: bool
 ) -> tuple[Climber, Allocation, Array]:
     """Step by `rates` (a share of the Newton step in the powers, and radians); also the step's `reach`."""
     point, slope = climber.point, land.gains * reading.mode_mmse
-    power_rate, turn_rate = (jnp.asarray(rate, slope.dtype) for rate in rates)
+    power_rate, turn_rate = rates
     # The metric comes from a running average, so that it does not follow the noise of the slope it scales.
     mmse, average = _AVERAGE.update(reading.mode_mmse, climber.average)
     reach = power_rate * compliance(
@@ -186,10 +186,10 @@ def repeat(count: int, body: Callable[[Any, Any], Any], state: Any) -> Any:
 
 
 @jax.jit
-def _schedule(key: Array, index: Array, steps: Array, first: Array) -> tuple[Array, tuple[Array, Array]]:
+def _schedule(key: Array, index: Array, steps: Array, first: Array) -> tuple[Array, Array]:
     """This step's key and rates. Steps shrink towards the end, which averages the noise away."""
     decay = optax.cosine_decay_schedule(1.0, 1, alpha=0.03)(index / steps)
-    return jax.random.fold_in(key, index), (0.6 * decay, first * decay)
+    return jax.random.fold_in(key, index), first * decay.astype(first.dtype)
 
 
 def climb(
@@ -202,9 +202,10 @@ def climb(
     tick: Callable[[], None],
 ) -> Climber:
     """Ascend on fresh samples each step. Rotations stay put unless given a first `turn_rate`, in radians."""
+    first = jnp.array([0.6, turn_rate or 0], land.gains.dtype)
 
     def step(index: Any, climber: Climber) -> Climber:
-        own, rates = _schedule(key, index, steps, turn_rate or 0.0)
+        own, rates = _schedule(key, index, steps, first)
         climber = advance(
             land, climber, read(land, climber.point, own, sampling), rates, turn_rate is not None
         )[0]
