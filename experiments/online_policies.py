@@ -3,19 +3,16 @@
 The paper's policy gets the window that is best on the very draws that it is scored on, which favours it.
 """
 
-import argparse
-import csv
 import importlib.resources
-import pathlib
+from pathlib import Path
 from typing import NamedTuple
 
 import jax
-import matplotlib.pyplot as plt
 import numpy as np
-from rich.console import Console
-from rich.progress import track
+import pandas as pd
 
 import jaxwf as wf
+from experiments import report
 
 POWERS = (0.1, 1.0, 10.0, 100.0)
 WINDOWS = (1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 13, 15, 17, 20, 24, 30, 40, 60, 100, 200)
@@ -57,12 +54,6 @@ def draw(key: jax.Array, case: Case, power: float, sun: np.ndarray) -> wf.Proble
     )
 
 
-def percentage(bits: np.ndarray, optimum: np.ndarray) -> tuple[float, float]:
-    """The ratio of the means and its standard error, in percent."""
-    ratio = bits.mean() / optimum.mean()
-    return 100 * ratio, 100 * (bits - ratio * optimum).std(ddof=1) / optimum.mean() / len(bits) ** 0.5
-
-
 def measure(case: Case, power: float, draws: int, sun: np.ndarray, windows: tuple[int, ...]) -> dict:
     problems = [draw(key, case, power, sun) for key in jax.random.split(jax.random.key(2024), draws)]
     optimum = np.array([wf.mercury_water_flowing(problem).total_bits for problem in problems])
@@ -72,54 +63,33 @@ def measure(case: Case, power: float, draws: int, sun: np.ndarray, windows: tupl
     row = {"case": case.name, "mean_power": power, "draws": draws, "window": windows[best]}
     paper = by_window[:, best]
     for name, bits in (("paper", paper), ("adaptive", adaptive), ("lead", adaptive - paper)):
-        row[name], row[f"{name}_stderr"] = percentage(bits, optimum)
+        row[name], row[f"{name}_stderr"] = report.percentage(bits, optimum)
     return row
 
 
-def plot(rows: list[dict], path: pathlib.Path) -> None:
-    figure, panels = plt.subplots(2, 4, figsize=(13, 6), sharex=True, sharey=True, layout="constrained")
-    for panel, case in zip(panels.flat, CASES, strict=True):
-        own = [row for row in rows if row["case"] == case.name]
+def plot(table: pd.DataFrame, path: Path) -> None:
+    figure, axes = report.panels(2, 4, sharex=True, sharey=True)
+    figure.set_size_inches(13, 6)
+    for ax, case in zip(axes.flat, CASES, strict=True):
         for name, label, style in (("adaptive", "adaptive", "o-"), ("paper", "paper, best window", "s--")):
-            values, errors = ([row[column] for row in own] for column in (name, f"{name}_stderr"))
-            powers = [row["mean_power"] for row in own]
-            panel.errorbar(powers, values, 1.96 * np.array(errors), fmt=style, capsize=3, ms=4, label=label)
-        panel.set(title=case.name, xscale="log")
-        panel.grid(alpha=0.3)
-    panels[0, 0].legend(loc="lower right")
+            report.curve(ax, table[table.case == case.name], "mean_power", name, style, label=label)
+        ax.set(title=case.name, xscale="log")
+    axes[0, 0].legend(loc="lower right")
     figure.supxlabel("Mean harvested power")
     figure.supylabel("Bits, % of the offline optimum (95% intervals)")
-    figure.savefig(path, dpi=130)
-    plt.close(figure)
+    report.save_figure(figure, path)
 
 
-def run(out: pathlib.Path, quick: bool) -> None:
-    """Write `online_policies.csv` and `.png` into `out`, and print the table."""
+def run(out: Path, quick: bool) -> None:
     # In quick mode the solar trace is as long as the other problems, so that they share compiled code.
     sun = sunshine(100 if quick else 720)
     powers, windows = (POWERS[::3], WINDOWS[::4]) if quick else (POWERS, WINDOWS)
     settings = [(case, power) for case in CASES for power in powers]
     rows = [
         measure(case, power, 3 if quick else 6 if case.solar else 100, sun, windows)
-        for case, power in track(settings, "Online policies", console=Console(stderr=True), transient=True)
+        for case, power in report.progress(settings, "Online policies")
     ]
-    out.mkdir(parents=True, exist_ok=True)
-    with (out / "online_policies.csv").open("w", newline="") as file:
-        writer = csv.DictWriter(file, list(rows[0]))
-        writer.writeheader()
-        writer.writerows(rows)
-    plot(rows, out / "online_policies.png")
+    table = report.save_table(rows, out / "online_policies.csv")
     print("Percent of the offline optimum ± standard error")
-    print(f"{'case':34}{'power':>6}{'window':>7}{'paper':>15}{'adaptive':>15}{'lead':>15}")
-    for row in rows:
-        cells = (f"{row[name]:8.2f} ± {row[name + '_stderr']:.2f}" for name in ("paper", "adaptive", "lead"))
-        print(f"{row['case']:34}{row['mean_power']:6g}{row['window']:7}{''.join(cells)}")
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--out", type=pathlib.Path, default=pathlib.Path("results"))
-    parser.add_argument("--quick", action="store_true", help="a few draws, to check that it runs")
-    arguments = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
-    run(arguments.out, arguments.quick)
+    report.show_table(table)
+    plot(table, out / "online_policies.png")
