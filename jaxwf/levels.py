@@ -149,11 +149,15 @@ def _search(demand: Demand, shape: Shape, energy: Array, room: Array, peak: Arra
         supply, residual, slope = (total[last] for total in sums)
         newton = residual / jnp.where(slope > 0, slope, 1)
         width = high.above(low)
-        balanced = abs(residual) <= tolerance * supply
-        pinned = (slope > 0) & (width * slope <= tolerance * supply) | (width <= eps**2 * abs(probe.coarse))
+        # Where rounding makes the demand jump, a narrow bracket has to stand in for a small residual.
+        narrow = (slope > 0) & (width * slope <= tolerance * supply)
+        balanced = abs(residual) <= jnp.where(narrow, eps**0.6, tolerance) * supply
+        pinned = width <= 4 * eps * abs(probe.fine) + 1e-32 * abs(probe.coarse)
         idle = (supply <= 0) & (residual >= supply)
         settled = balanced | pinned | idle | surplus
-        polish = jnp.where(balanced & (slope > 0) & ~surplus, newton, 0)
+        # A large step for a small residual means that most demand is at a cap, which the step could leave.
+        small = abs(newton) <= eps**0.6 * (abs(probe.coarse) + (shape is not None))
+        polish = jnp.where(balanced & small & (slope > 0) & ~surplus, newton, 0)
 
         if shape is not None:
             # Demand is exponential in the level until the streams saturate, and linear after that.

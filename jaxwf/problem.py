@@ -112,7 +112,7 @@ class Problem:
             f"Problem({link} of shape {shape}, inputs={[s.name for s in self.inputs]}, field={self.field!r})"
         )
 
-    # JAX rebuilds pytrees around placeholders and batched leaves, which the constructor's checks would refuse.
+    # JAX rebuilds pytrees around placeholders and batched leaves, which the constructor would refuse.
     def tree_flatten_with_keys(self) -> tuple[list, Field]:
         return [(key, vars(self)[key.name]) for key in _KEYS], self.field
 
@@ -136,9 +136,7 @@ def _checked_streams(arrays: dict[str, Any], inputs: Inputs) -> tuple[Constellat
         ((3, 4), "(N, rx, tx) or (N, F, rx, tx)") if name == "channels" else ((2, 3), "(N, K) or (N, F, K)")
     )
     if len(shape) not in ranks or 0 in shape:
-        raise ValueError(
-            f"`{name}` has shape {shape}; pass {forms}, slots first. Repeat a static channel N times."
-        )
+        raise ValueError(f"`{name}` has shape {shape}; pass {forms}, slots first. Repeat a static channel.")
     if energy.shape != shape[:1]:
         raise ValueError(
             f"`energy` has shape {energy.shape} but `{name}` has {shape[0]} slots; pass one value a slot, "
@@ -152,7 +150,7 @@ def _checked_streams(arrays: dict[str, Any], inputs: Inputs) -> tuple[Constellat
     streams = as_streams(inputs, min(shape[-2:]) if name == "channels" else shape[-1])
     if name == "gains" and len(streams) != shape[-1]:
         raise ValueError(
-            f"`inputs` has {len(streams)} constellations but `gains` has {shape[-1]} streams; give one for each."
+            f"`inputs` has {len(streams)} constellations but `gains` has {shape[-1]} streams; give one each."
         )
     return streams
 
@@ -186,7 +184,7 @@ def gains_shape(problem: Problem) -> tuple[int, ...]:
 
 
 def input_modes(problem: Problem) -> Array | None:
-    """`U`, `(..., tx, K)`: the transmit directions of the channel's modes. None for a problem given by gains."""
+    """`U`, `(..., tx, K)`: the transmit directions of the modes. None for a problem given by gains."""
     if problem.channels is None:
         return None
     rx, tx = problem.channels.shape[-2:]

@@ -33,7 +33,7 @@ def require_enumerable(inputs: Sequence[Constellation]) -> None:
 def real_model(
     inputs: Sequence[Constellation], field: str, dtype: np.dtype
 ) -> tuple[Alphabet, np.ndarray, int]:
-    """Write `s - E[s] = L x` with `x` real: its finite factors, `L`, and how many leading `x` are Gaussian."""
+    """Write `s - E[s] = L x` with `x` real: its finite factors, `L`, and how many first `x` are Gaussian."""
     eye = np.eye(len(inputs))
     gaussian_columns: list[np.ndarray] = []
     parts: list[tuple[Factor, list[np.ndarray]]] = []

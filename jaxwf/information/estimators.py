@@ -144,7 +144,7 @@ def mutual_information(
     samples: int = DEFAULT_SAMPLES,
     field: Field | None = None,
 ) -> Float[Array, "..."]:
-    """The `bits` of `estimate`. Its gradient comes from the MMSE matrix of the same pass, at no extra cost."""
+    """The `bits` of `estimate`. Its gradient comes free, from the MMSE matrix of the same pass."""
     return _run(channel, inputs, key, samples, field, False).bits
 
 

@@ -50,7 +50,7 @@ def _exp(x: Array) -> Array:
     r = y - whole
     # Padé: 2^r = (even + odd) / (even - odd).
     terms = [math.comb(5, k) / math.perm(10, k) * math.log(2) ** k for k in range(6)]
-    even, odd = (functools.reduce(lambda p, c: p * (r * r) + c, terms[start::2][::-1]) for start in (0, 1))
+    even, odd = ((terms[k + 4] * r**2 + terms[k + 2]) * r**2 + terms[k] for k in (0, 1))
     # Adding 2^nmant leaves the biased exponent in the lowest bits, from where a shift puts it in place.
     bits = lax.bitcast_convert_type(whole + (2.0**info.nmant + info.maxexp - 1), jnp.int64)
     return lax.bitcast_convert_type(bits << info.nmant, x.dtype) * (even + r * odd) / (even - r * odd)

@@ -206,7 +206,7 @@ def _moments(
     variance = scatter / jnp.maximum(replicates * (replicates - 1), 1) * _WIDENING**2
     faint = plans.kernel == _FAINT
     return Moments(
-        nats=jnp.where(faint, plans.capacity, jnp.clip(mean, 0, jnp.minimum(plans.capacity, _entropy(a, b)))),
+        nats=jnp.where(faint, plans.capacity, jnp.clip(mean, 0, _entropy(a, b))),
         stderr=jnp.sqrt(jnp.where(faint, 0, variance) + plans.floor**2),
         mmse=jnp.where(faint[:, None, None], plans.gaussian_mmse, (mmse + mmse.mT) / 2),
     )

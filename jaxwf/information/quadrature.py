@@ -116,7 +116,7 @@ def depth_function(factor: Factor) -> Callable[[Any], Any]:
     """The function from a vector of positive SNRs to their depths."""
     xp: Any = jnp if is_traced(factor) else np
     dimension = factor.points.shape[1]
-    kept, shares = _orbits(factor) if xp is np else (slice(None), factor.probabilities)
+    kept, shares = _orbits(factor) if xp is np else (np.arange(len(factor.points)), factor.probabilities)
     if dimension == 2:
         turn = np.array([[np.cos(_TILT), np.sin(_TILT)], [-np.sin(_TILT), np.cos(_TILT)]])
         factor = factor._replace(points=factor.points @ turn.astype(factor.points.dtype))

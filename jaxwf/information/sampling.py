@@ -72,15 +72,15 @@ def _mixed(x: Array) -> Array:
 
 
 def scramble_seeds(key: Array, replicate: Array, dimensions: int) -> Array:
-    """Three words for each dimension of one scramble. A hash of the key, far cheaper to compile than a PRNG."""
-    seeds = np.arange(1, 3 * dimensions + 1, dtype=np.uint32) * np.uint32(0x9E3779B9)
+    """Three words for each dimension of one scramble. A hash, which compiles far faster than a PRNG."""
+    seeds: Any = np.arange(1, 3 * dimensions + 1, dtype=np.uint32) * np.uint32(0x9E3779B9)
     for word in (*jax.random.key_data(key), replicate.astype(jnp.uint32)):
         seeds = _mixed(seeds + word) + seeds
     return jnp.reshape(seeds, (3, dimensions))
 
 
 def sobol_block(seeds: Array, block: Array, size: int) -> Array:
-    """Points `block × size` onwards of one scramble, as `(dimensions, size)` uint32. `size` is a power of 2."""
+    """Points `block × size` onwards of one scramble, as `(dimensions, size)` uint32; `size` is 2^k."""
     directions = _directions(seeds.shape[-1])
     low = size.bit_length() - 1
     base = np.zeros((len(directions), 1), np.uint32)
@@ -119,4 +119,4 @@ def draw(alphabet: Alphabet, seeds: Array, block: Array, size: int, dtype: np.dt
                 own = jnp.searchsorted(edges, coordinate, side="right").astype(jnp.int32)
             index = index * len(factor.points) + own
         indices.append(index)
-    return Draw(*indices, math.sqrt(2) * lax.erf_inv(2 * uniform[:rows] - 1))
+    return Draw(indices[0], indices[1], math.sqrt(2) * lax.erf_inv(2 * uniform[:rows] - 1))

@@ -94,8 +94,10 @@ class Streams:
 
     def _interpolated_bits(self, snr: Array) -> Array:
         def finite(table: Table, stretch: Array) -> Array:
-            x = jnp.where(snr > 1e30, 1e30, stretch * snr)
-            return 2 / stretch * (x / (1 + x)) * table.nats(x)
+            saturated, entropy = (jnp.asarray(value, snr.dtype) for value in (table.saturated, table.entropy))
+            x = jnp.where(stretch * snr < saturated, stretch * snr, saturated)
+            nats = x / (1 + x) * table.nats(x)
+            return 2 / stretch * jnp.where((x < saturated) & (nats < entropy), nats, entropy)
 
         return self.prelog / math.log(2) * self._either(snr, jnp.log1p, finite)
 
@@ -110,6 +112,7 @@ class Streams:
 
 def _inverse(channel: Streams, value: Array) -> Array:
     top = channel.variance(value)
+    top = jnp.where(top > 1, 1, top)  # rounding only
     inside = (value > 0) & (value <= top)
     snr = channel.snr(jnp.log(top) - jnp.log(jnp.where(inside, value, top)))
     return jnp.where(value == 0, jnp.inf, snr)

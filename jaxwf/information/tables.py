@@ -71,6 +71,8 @@ class Table(NamedTuple):
     depth: Curve  # depth / snr, of snr
     snr: Curve | None  # snr / depth, of depth; None where `solve_snr` has to stand in
     nats: Curve  # information × (1 + snr) / snr, of snr
+    saturated: Any  # the SNR from which the information is the entropy, to rounding
+    entropy: Any  # in nats
     variance: Any
     peak: Any  # the largest squared amplitude, which bounds d depth / d snr
 
@@ -162,6 +164,7 @@ def build_table(factor: Factor) -> Table:
         depth_at = quadrature.depth_function(factor)
         depth, knots = _fit(lambda snr: depth_at(snr) / snr, unit, xp)
         nats, _ = _fit(_information_ratio(depth, knots, total, xp), unit, xp)
+        saturated = _frozen(knots[xp.argmax(knots * depth(knots, xp) > 40)])
     snr = None
     if xp is np:
         # Clusters of points far apart give the MMSE a plateau, on which its inverse is too steep to tabulate.
@@ -169,7 +172,8 @@ def build_table(factor: Factor) -> Table:
         probes = (knots[1:] + 2 * knots[:-1]) / 3
         if abs(snr(probes, np) / _bisect(depth, probes, np) - 1).max() > 1e-8:
             snr = None
-    return Table(depth, snr, nats, total, peak)
+    entropy = -(factor.probabilities * xp.log(factor.probabilities)).sum()
+    return Table(depth, snr, nats, saturated, entropy, total, peak)
 
 
 def select(tables: Sequence[Table], choice: np.ndarray) -> Table:
@@ -183,17 +187,13 @@ def select(tables: Sequence[Table], choice: np.ndarray) -> Table:
         first = np.cumsum([0, *(len(curve.panel_of) for curve in curves)], dtype=np.int32)
         rows = np.cumsum([0, *(len(curve.panels) for curve in curves)], dtype=np.int32)
         return Curve(
-            *(chosen(values) for values in list(zip(*curves, strict=True))[:2]),
+            chosen(curve.unit for curve in curves),
+            chosen(curve.top for curve in curves),
             first[choice],
             np.concatenate([curve.panel_of + row for curve, row in zip(curves, rows, strict=False)]),
             xp.concatenate([curve.panels for curve in curves]),
         )
 
-    depth, snr, nats, total, peak = zip(*tables, strict=True)
-    return Table(
-        merged(depth),
-        None if any(curve is None for curve in snr) else merged(snr),
-        merged(nats),
-        chosen(total),
-        chosen(peak),
-    )
+    depth, snr, nats, *constants = zip(*tables, strict=True)
+    inverse = None if any(curve is None for curve in snr) else merged(snr)
+    return Table(merged(depth), inverse, merged(nats), *map(chosen, constants))

@@ -177,7 +177,7 @@ def begin(point: Point, history: int) -> Climber:
 
 
 def repeat(count: int, body: Callable[[Any, Any], Any], state: Any) -> Any:
-    """A compiled loop inside a trace. Otherwise a Python loop, which can report progress and be interrupted."""
+    """A compiled loop inside a trace. Else a Python loop, which can report progress and be stopped."""
     if is_traced(state):
         return lax.fori_loop(0, count, body, state)
     for index in range(count):

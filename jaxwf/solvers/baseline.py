@@ -77,7 +77,7 @@ def _optimum(gains: np.ndarray, energy: np.ndarray, capacity: float, peak: np.nd
 
     def maximise(objective: Any) -> np.ndarray:
         _solve(cp.Problem(cp.Maximize(weight * objective), constraints))
-        return np.maximum(powers.value, 0)
+        return np.maximum(np.asarray(powers.value), 0)
 
     def by_cones() -> np.ndarray:
         size = np.maximum(snr, 1)  # log(1 + x) = log(size) + log(1 / size + x / size)
@@ -95,7 +95,7 @@ def _optimum(gains: np.ndarray, energy: np.ndarray, capacity: float, peak: np.nd
                 return point
         raise RuntimeError("CVXPY's quadratic models did not settle; use directional_water_filling.")
 
-    # At low SNR the exponential cone loses x beside the 1 of log(1 + x), while a few quadratic models are exact.
+    # At low SNR the exponential cone loses x beside the 1 of log(1 + x); a few quadratic models do not.
     try:
         best = by_newton() if snr.max() < 0.03 else by_cones()
     except RuntimeError:

@@ -15,8 +15,8 @@ from jaxwf.solution import Solution
 
 def _refuse(*_: Any) -> NoReturn:
     raise NotImplementedError(
-        "optimize_powers and optimize_precoders have only the first derivative of `total_bits`. Differentiate "
-        "that, wrap other results in jax.lax.stop_gradient, or use mercury_water_flowing, which has them all."
+        "optimize_powers and optimize_precoders have only the first derivative of `total_bits`. "
+        "Differentiate that, wrap other results in jax.lax.stop_gradient, or use mercury_water_flowing."
     )
 
 

@@ -119,7 +119,7 @@ def search_epochs(problem: Problem, algorithm: str) -> Solution:
     require_concrete(problem, f"algorithm={algorithm!r}")
     if problem.capacity is not None:
         raise ValueError(
-            f"algorithm={algorithm!r} assumes an unlimited battery; drop `capacity` or use algorithm='bisection'."
+            f"algorithm={algorithm!r} assumes an unlimited battery; drop `capacity` or use 'bisection'."
         )
     link = _link(problem)
     pools = _Pools(link)

@@ -91,7 +91,7 @@ def _keep_better(land: Landscape, best: _Best, new: _Best) -> _Best:
 
 
 def _rotation_residual(land: Landscape, optimum: Optimum) -> Array:
-    """The share of the bits that a Newton step in the rotations would add, on a Gaussian model of curvature."""
+    """The share of the bits that a Newton step in the rotations would add, with a modelled curvature."""
     point, gain = optimum.climber.point, jnp.zeros((), land.gains.dtype)
     for bundle, torque in zip(land.layout, ascent.torque(land, point, optimum.reading), strict=True):
         snr = groups.gather(land.gains * point.powers, bundle)
@@ -120,7 +120,7 @@ def _ranked_solution(
     best = jax.tree.map(lambda ours, theirs: jnp.where(better, ours, theirs), found, closed_form)
     gap = jnp.maximum(bound - best.total_bits, 0)
     stats |= {"closed_form_bits": closed_form.total_bits, "upper_bound_bits": bound, "gap": gap}
-    # Nothing can be gained by going on from so near the bound, and the closed form is no optimum if far from it.
+    # So near the bound, nothing is left to gain whatever the residuals say.
     converged = link.valid & (found.converged | (gap <= TOLERANCE * bound))
     return dataclasses.replace(best, converged=converged, stats=stats)
 
@@ -149,8 +149,8 @@ def optimize_precoders(
         samples, progress: as in `optimize_powers`.
 
     `stats` also has `closed_form_bits`, `upper_bound_bits`, `residual` and `rotation_residual` (the shares
-    of the bits that another Newton step would add) and the `history` of the first and last ascents. Only `total_bits` is
-    differentiable, once.
+    of the bits that another Newton step would add) and the `history` of the first and last ascents.
+    Only `total_bits` is differentiable, once.
     """
     require_problem(problem)
     ranked = [problem.inputs[k] for k in groups.ranked_streams(problem.inputs)]

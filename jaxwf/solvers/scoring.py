@@ -1,5 +1,6 @@
 """The bits that given powers and rotations carry."""
 
+import math
 from typing import Any
 
 import jax
@@ -20,8 +21,9 @@ from jaxwf._arrays import (
     require_finite,
     require_nonnegative,
     safe_sqrt,
+    with_value,
 )
-from jaxwf.constellations import Constellation, Field
+from jaxwf.constellations import Constellation, Field, prelog
 from jaxwf.information.alphabet import require_enumerable
 from jaxwf.information.estimators import DEFAULT_SAMPLES, Estimate, as_sampling, estimate_from_gram
 from jaxwf.information.sampling import Sampling
@@ -44,7 +46,10 @@ def rotated_estimate(
     """Estimate the channels `diag(sqrt(snr)) Vᴴ`."""
     gram = matmul(rotations * snr[:, None], adjoint(rotations))
     channel = safe_sqrt(snr)[..., None] * adjoint(rotations)
-    return estimate_from_gram(gram, channel, inputs, field, keys, sampling, with_mmse)
+    found = estimate_from_gram(gram, channel, inputs, field, keys, sampling, with_mmse)
+    # At low SNR, sampling error alone could otherwise lift a schedule above `upper_bound`.
+    capacity = prelog(field) / math.log(2) * jnp.log1p(snr).sum(1)
+    return found._replace(bits=with_value(jnp.minimum(found.bits, capacity), found.bits))
 
 
 def _unitarity_error(rotations: Any, xp: Any) -> Any:
@@ -67,8 +72,8 @@ def checked_rotations(problem: Problem, rotations: Any) -> Array:
     require_finite("rotations", matrices)
     if not is_traced(matrices) and (error := _unitarity_error(np.asarray(matrices), np)) > _UNITARY:
         raise ValueError(
-            f"`rotations` is not orthogonal or unitary: VᴴV is off by {error:.2g}, which would change the power "
-            "spent. Orthonormalise it, or score any precoder with mutual_information(H @ B, inputs)."
+            f"`rotations` is not orthogonal or unitary: VᴴV is off by {error:.2g}, which changes the "
+            "power spent. Orthonormalise it, or score any precoder with mutual_information(H @ B, inputs)."
         )
     return matrices
 

@@ -1,0 +1,45 @@
+"""The closed form against CVXPY, against itself with finite alphabets, and against itself at ten times N."""
+
+import functools
+
+import numpy as np
+
+import jaxwf as wf
+from benchmarks.timing import fastest, header, row, seconds
+
+PAPER = ["bpsk", "4-pam", "16-pam", "32-pam"]
+
+
+def problem(slots: int, inputs: str | list[str], share: float = 0.4) -> wf.Problem:
+    """χ²₁ gains, a mean power of 10, and packets in `share` of the slots."""
+    rng = np.random.default_rng(0)
+    energy = rng.random(slots) * (rng.random(slots) < share)
+    energy[0] += 0.5
+    return wf.Problem(
+        gains=rng.normal(size=(slots, 4)) ** 2, energy=energy * 10 / energy.mean(), inputs=inputs
+    )
+
+
+def run(quick: bool) -> None:
+    columns = "N", "Gaussian, ms", "CVXPY over that", "paper's alphabets over that", "first call, s"
+    header("The closed form", *columns)
+    for slots in (100,) if quick else (100, 1000, 10_000):
+        gaussian, finite = (
+            functools.partial(wf.mercury_water_flowing, problem(slots, i)) for i in ("gaussian", PAPER)
+        )
+        cvxpy = functools.partial(wf.cvxpy_baseline, problem(slots, "gaussian"))
+        first = seconds(gaussian), seconds(finite), seconds(cvxpy)
+        ours, mercury = fastest(gaussian, finite, rounds=30)
+        (theirs,) = fastest(cvxpy, rounds=5 if slots < 10_000 else 1)
+        row(slots, f"{ours * 1e3:.2f}", f"{theirs / ours:.0f}×", f"{mercury / ours:.1f}×", f"{first[0]:.1f}")
+    if quick:
+        return
+
+    header("From N = 10⁵ to 10⁶", "inputs", "slots with a packet", "s at 10⁶", "over the time at 10⁵")
+    for name, inputs in (("Gaussian", "gaussian"), ("paper's", PAPER)):
+        for share in (0.0, 0.4, 1.0):
+            calls = [
+                functools.partial(wf.mercury_water_flowing, problem(n, inputs, share)) for n in (10**5, 10**6)
+            ]
+            small, large = fastest(*calls, rounds=3)
+            row(name, f"{share:.0%}" if share else "one", f"{large:.1f}", f"{large / small:.1f}×")

@@ -1,0 +1,98 @@
+"""Value and gradient of the mutual information, against the plain baseline."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+import jaxwf as wf
+from benchmarks.plain import plain_bits, symbol_table
+from benchmarks.timing import fastest, header, row, seconds
+
+CASES = {
+    "BPSK, 4-, 16-, 32-PAM": [wf.pam(q) for q in (2, 4, 16, 32)],
+    "4×4 4-PAM": [wf.pam(4)] * 4,
+    "2×2 16-QAM": [wf.qam(16)] * 2,
+}
+DECIBELS = (-10, 0, 10, 20, 30)
+SAMPLES, CHANNELS, KEYS = 4096, 8, 24
+SATURATED = 0.99  # of H(s)
+
+
+def rayleigh(inputs: list[wf.Constellation], dtype: str) -> np.ndarray:
+    """Channels of 0 dB: the mean signal power at each receiving antenna equals the noise power."""
+    size = len(inputs)
+    real, imaginary = (
+        np.random.default_rng(0).normal(size=(2, CHANNELS, size, size)).astype(dtype) / size**0.5
+    )
+    return (real + 1j * imaginary) / 2**0.5 if inputs[0].is_complex else real
+
+
+def contenders(inputs: list[wf.Constellation], like: np.ndarray) -> tuple[Callable, Callable]:
+    """Ours and the baseline, each from channels and a key to values and gradients."""
+    symbols = jnp.asarray(symbol_table(inputs), like.dtype)
+    # The baseline is fastest on pieces of about 1024 samples, so it gets them.
+    piece = jax.value_and_grad(functools.partial(plain_bits, symbols=symbols, samples=1024))
+
+    def plain(channels: Array, key: Array) -> tuple[Array, Array]:
+        repeated = jnp.repeat(channels, SAMPLES // 1024, 0)
+        pieces = lax.map(lambda item: piece(*item), (repeated, jax.random.split(key, len(repeated))))
+        return jax.tree.map(lambda x: x.reshape(len(channels), -1, *x.shape[1:]).mean(1), pieces)
+
+    def ours(channels: Array, key: Array) -> tuple[Array, Array]:
+        return jax.vmap(
+            jax.value_and_grad(lambda g: wf.mutual_information(g, inputs, key=key, samples=SAMPLES))
+        )(channels)
+
+    return jax.jit(ours), jax.jit(plain)
+
+
+def variances(function: Callable, channels: Array, keys: Array) -> tuple[float, float, float]:
+    """The mean bits, and the variances over keys of the value and the gradient, summed over channels."""
+    values, gradients = map(np.array, zip(*(function(channels, key) for key in keys), strict=True))
+    return values.mean(), values.var(0).sum(), gradients.var(0).sum()
+
+
+def run(quick: bool) -> None:
+    columns = "inputs", "dtype", "dB", "ns a sample", "speed-up", "time × variance", "the same, gradient"
+    header("Value and gradient against the plain baseline", *columns)
+    keys = jax.random.split(jax.random.key(0), 2 if quick else KEYS)
+    gains, compiling = [], []
+    for name, inputs in list(CASES.items())[2 if quick else 0 :]:
+        plain_spread = {}
+        for dtype in ("float32",) if quick else ("float32", "float64"):
+            unit = rayleigh(inputs, dtype)
+            ours, plain = contenders(inputs, unit)
+            compiling.append(
+                [seconds(lambda f=f, h=unit: f.lower(h, keys[0]).compile()) for f in (ours, plain)]
+            )
+            for db in DECIBELS:
+                channels = jnp.asarray(unit * 10 ** (db / 20))
+                fast, slow = fastest(
+                    *(functools.partial(f, channels, keys[0]) for f in (ours, plain)), rounds=4
+                )
+                bits, *spread = variances(ours, channels, keys)
+                if db not in plain_spread:  # the same in either precision, and slow to measure
+                    plain_spread[db] = variances(plain, channels, keys[: len(keys) // 2 + 1])[1:]
+                efficiency = ["saturated"] * 2
+                if bits < SATURATED * sum(stream.entropy for stream in inputs):
+                    ratios = [
+                        slow / fast * theirs / mine
+                        for theirs, mine in zip(plain_spread[db], spread, strict=True)
+                    ]
+                    gains.append(ratios)
+                    efficiency = [f"{float(f'{ratio:.2g}'):,.0f}×" for ratio in ratios]
+                row(
+                    name,
+                    dtype,
+                    db,
+                    f"{fast / CHANNELS / SAMPLES * 1e9:.0f}",
+                    f"{slow / fast:.1f}×",
+                    *efficiency,
+                )
+    value, gradient = np.exp(np.log(gains).mean(0))
+    print(f"\nGeometric mean of time × variance: {value:,.0f}×, and {gradient:,.0f}× for the gradient.")
+    print("Median compilation: {:.1f} s, against {:.1f} s for the baseline.".format(*np.median(compiling, 0)))

@@ -1,0 +1,200 @@
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxwf as wf
+from tests import oracles
+from tests.oracles import approx, assert_feasible, random_link
+from tests.shared import reference
+
+MIXED = ["bpsk", "4-pam"]
+POINTS = {"bpsk": oracles.pam_points(2), "4-pam": oracles.pam_points(4), "qpsk": oracles.QPSK}
+QUICK = {"starts": 3, "samples": 256}
+
+
+def limited(seed, scale, capacity=np.inf, peak=np.inf):
+    return wf.Problem(
+        **random_link(seed, scale=scale), inputs=MIXED, capacity=capacity * scale, peak_power=peak * scale
+    )
+
+
+def by_quadrature(problem, solution):
+    channels = (
+        problem.channels if problem.channels is not None else np.sqrt(problem.gains)[..., None] * np.eye(2)
+    )
+    points, is_complex = [POINTS[stream.name] for stream in problem.inputs], problem.field == "complex"
+    links = np.asarray(channels) @ np.asarray(solution.precoders)
+    return sum(oracles.hermite(link, points, None, 22 if is_complex else 80, is_complex)[0] for link in links)
+
+
+def reference_problems():
+    one = reference("one_slot_optimum")
+    cases = [case | {"channels": [one["channel"]], "energy": [case["energy"]]} for case in one["cases"]]
+    for case in cases + reference("harvesting_optimum")["cases"]:
+        yield (
+            wf.Problem(
+                case["channels"], energy=case["energy"], inputs=case["inputs"], field=case.get("field")
+            ),
+            case,
+        )
+
+
+@pytest.mark.parametrize(
+    "number",
+    [0, 1, 2, 3, 4, 5, pytest.param(6, marks=pytest.mark.slow), pytest.param(7, marks=pytest.mark.slow)],
+)
+def test_reference_optima_with_default_settings(number):
+    problem, case = list(reference_problems())[number]
+    found = wf.optimize_precoders(problem)
+    exact = by_quadrature(problem, found)
+    assert found.converged and abs(exact - case["best_bits"]) <= 0.003 * len(problem.energy)
+    assert abs(found.total_bits - exact) <= 4 * found.stderr + 2e-4
+    assert found.stats["closed_form_bits"] == approx(case["identity_bits"], rel=1e-5)
+    assert_feasible(problem, found)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("number", range(4))
+def test_reference_paper_alphabets_with_default_settings(number):
+    data = reference("paper_alphabets")
+    case = data["cases"][number]
+    problem = wf.Problem(
+        gains=data["gains"], energy=case["energy_scale"] * np.array(data["energy"]), inputs=data["inputs"]
+    )
+    found = wf.optimize_precoders(problem)
+    assert (
+        found.converged
+        and 0.998 * case["prototype_bits"] <= found.total_bits <= found.stats["upper_bound_bits"]
+    )
+
+
+@pytest.mark.parametrize("rotations", [None, np.eye(2)], ids=["quadrature", "monte carlo"])
+def test_identity_rotations_reach_the_closed_form(rotations):
+    for seed, scale in enumerate([1e-6, 1e-2, 0.3, 1, 3, 10, 30, 100, 1e3, 1e10]):
+        problem = limited(seed, scale, *[(np.inf, np.inf), (0.8, 0.3)][seed % 2])
+        found, best = wf.optimize_powers(problem, rotations), wf.mercury_water_flowing(problem).total_bits
+        assert found.converged
+        assert_feasible(problem, found)
+        assert wf.evaluate(problem, found.powers).sum() == approx(best, rel=2e-4)
+        assert found.total_bits == approx(best, rel=1e-3)
+
+
+def test_the_power_gradient_is_lemma_2_and_finite_at_zero_power():
+    gains, powers = np.array([[2.0, 0.7]] * 2), np.array([[1.0, 0.6], [1.5, 0.0]])
+    turn = stats.special_ortho_group.rvs(2, random_state=1)
+    problem = wf.Problem(gains=gains, energy=[1, 1], inputs=MIXED)
+    gradient = jax.grad(lambda p: wf.evaluate(problem, p, turn, samples=2**16).sum())(powers)
+
+    def exact(p):
+        return oracles.hermite(
+            np.sqrt(gains[0] * p)[:, None] * turn.T, [POINTS[name] for name in MIXED], nodes=100
+        )
+
+    for slot in (0, 1):
+        lemma = gains[0] * np.diag(turn.T @ exact(powers[slot])[1] @ turn) / (2 * np.log(2))
+        steps = [(exact(powers[slot] + 1e-6 * axis)[0] - exact(powers[slot])[0]) / 1e-6 for axis in np.eye(2)]
+        np.testing.assert_allclose(gradient[slot], lemma, rtol=1e-3)
+        np.testing.assert_allclose(gradient[slot], steps, rtol=1e-3)
+
+
+@pytest.mark.parametrize("scale", [0, 1e-6, 5, 1e10])
+def test_precoders_lie_between_the_closed_form_and_the_bound(scale):
+    problem = limited(1, scale or 1, 0.8, 0.3)
+    problem = problem.replace(energy=problem.energy * (scale > 0))
+    found = wf.optimize_precoders(problem, **QUICK)
+    assert found.converged
+    assert_feasible(problem, found)
+    assert (
+        wf.mercury_water_flowing(problem).total_bits
+        <= found.total_bits
+        <= wf.upper_bound(problem) * (1 + 1e-12)
+    )
+    np.testing.assert_allclose(
+        found.rotations.mT @ found.rotations, np.tile(np.eye(2), (12, 1, 1)), atol=1e-12
+    )
+    assert by_quadrature(problem, found) == approx(found.total_bits, rel=1e-6, abs=4 * float(found.stderr))
+
+
+@pytest.mark.slow
+def test_float32_under_jit_and_vmap_with_a_bad_element():
+    link = random_link(1, scale=5)
+
+    def solve(gain, amount):
+        problem = wf.Problem(gains=gain * link["gains"], energy=amount * link["energy"], inputs=MIXED)
+        return problem, wf.optimize_precoders(problem, **QUICK)
+
+    with jax.enable_x64(False):
+        problems, found = jax.device_get(
+            jax.jit(jax.vmap(solve))(np.array([1, 1e12, 1]), np.array([1, 1e-12, -1]))
+        )
+    assert found.converged.tolist() == [True, True, False] and np.isnan(found.total_bits[2])
+    expected = wf.optimize_precoders(limited(1, 5), **QUICK).total_bits
+    np.testing.assert_allclose(found.total_bits[:2], float(expected), rtol=2e-3)
+    for index in (0, 1):
+        assert_feasible(*jax.tree.map(lambda leaf, index=index: leaf[index], (problems, found)))
+
+
+def test_groups_add_exactly_and_handle_an_alphabet_that_is_too_large():
+    rng = np.random.default_rng(0)
+    inputs = ["4-pam"] * 11 + ["bpsk"]
+    problem = wf.Problem(rng.normal(size=(2, 12, 12)), energy=[20, 5], inputs=inputs)
+    with pytest.raises(ValueError, match="group_size"):
+        wf.optimize_precoders(problem)
+    found = wf.optimize_precoders(problem, group_size=2, **QUICK)
+    assert_feasible(problem, found)
+    assert found.total_bits > found.stats["closed_form_bits"] + 10 * found.stderr
+    total = 0
+    for link in np.asarray(problem.channels @ found.precoders):
+        gram = link.T @ link
+        pairs = {tuple(np.flatnonzero(abs(row) > 1e-9)) for row in np.asarray(gram) if row.max() > 1e-9}
+        for pair in pairs:
+            values, vectors = np.linalg.eigh(gram[np.ix_(pair, pair)])
+            total += oracles.hermite(
+                np.sqrt(abs(values))[:, None] * vectors.T, [POINTS[inputs[k]] for k in pair], nodes=80
+            )[0]
+    assert total == approx(found.total_bits, abs=4 * float(found.stderr))
+
+
+def test_envelope_derivatives_match_the_closed_form():
+    problem = limited(4, 3, 0.8, 0.3)
+    theirs = jax.grad(lambda p: wf.mercury_water_flowing(p).total_bits)(problem)
+    ours = jax.grad(lambda p: wf.optimize_powers(p).total_bits)(problem)
+    for a, b in zip(jax.tree.leaves(ours), jax.tree.leaves(theirs), strict=True):
+        np.testing.assert_allclose(a, b, rtol=2e-3, atol=2e-4)
+
+
+def test_envelope_derivative_of_the_precoders_and_refusals():
+    problem = limited(1, 5)
+
+    def solve(amount):
+        return wf.optimize_precoders(problem.replace(energy=amount * problem.energy), **QUICK)
+
+    expected = oracles.central_difference(lambda amount: solve(amount).total_bits, 1.0, 1, 0.05)
+    assert jax.grad(lambda amount: solve(amount).total_bits)(1.0) == approx(expected, rel=0.02)
+    assert np.isfinite(jax.grad(lambda amount: solve(amount).total_bits)(0.0))
+    with pytest.raises(NotImplementedError, match="total_bits"):
+        jax.grad(lambda amount: solve(amount).powers.sum())(1.0)
+    with pytest.raises(NotImplementedError, match="first derivative"):
+        jax.hessian(lambda amount: solve(amount).total_bits)(1.0)
+    assert np.isnan(jax.jvp(lambda amount: solve(amount).powers, (1.0,), (1.0,))[1]).all()
+
+
+def test_progress_counts_every_step():
+    calls = []
+    wf.optimize_precoders(limited(1, 5), **QUICK, progress=lambda *counts: calls.append(counts))
+    assert calls == [(done, 250) for done in range(1, 251)]
+
+
+@pytest.mark.parametrize(
+    ("rotations", "message"),
+    [
+        (np.eye(3), "has shape"),
+        (2 * np.eye(2), "not orthogonal"),
+        (1j * np.eye(2), "is complex"),
+        (np.nan * np.eye(2), "NaN"),
+    ],
+)
+def test_bad_rotations(rotations, message):
+    with pytest.raises(ValueError, match=message):
+        wf.optimize_powers(limited(1, 1), rotations)

@@ -1,0 +1,87 @@
+"""What a GPU needs, and that new values do not recompile."""
+
+import jax
+import numpy as np
+import pytest
+from jax import lax
+
+import jaxwf as wf
+from jaxwf import scans
+from jaxwf.information import montecarlo
+from jaxwf.information.alphabet import real_model
+from jaxwf.information.sampling import Sampling
+from tests.oracles import random_link
+
+MIXED = ["bpsk", "4-pam"]
+OFFLINE = {
+    "mercury": wf.mercury_water_flowing,
+    "directional": wf.directional_water_filling,
+    "pools": wf.pool_by_pool,
+    "bound": wf.upper_bound,
+    "powers": lambda problem: wf.optimize_powers(problem, np.eye(2)),
+    "precoders": wf.optimize_precoders,
+    "estimator": lambda problem: jax.value_and_grad(lambda h: wf.mutual_information(h, "16qam").sum())(
+        problem.channels
+    ),
+}
+
+
+@pytest.mark.parametrize("name", OFFLINE)
+def test_it_lowers_for_cuda_without_callbacks_or_loops_over_slots(name):
+    problem = wf.Problem(
+        np.ones((37, 2, 2), np.complex64), energy=[1] * 37, inputs="qpsk", capacity=2, peak_power=1
+    )
+    leaves, tree = jax.tree.flatten(problem)
+    function = jax.jit(lambda *leaves: jax.tree.leaves(OFFLINE[name](jax.tree.unflatten(tree, leaves))))
+    text = jax.export.export(function, platforms=["cuda"])(*leaves).mlir_module()
+    assert "callback" not in text
+    assert "dense<37> : tensor<i" not in text.split("stablehlo.while", 1)[-1].split(" do {")[0]
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert all("HIGHEST" in line for line in products)
+
+
+def test_the_gpu_branches_compute_what_the_cpu_ones_do(monkeypatch):
+    rng = np.random.default_rng(0)
+    shift, low, restart = rng.normal(size=11), -rng.random(11), rng.random(11) < 0.3
+    channels = rng.normal(size=(5, 2, 2)) * np.array([0, 0.3, 1, 3, 30])[:, None, None]
+    alphabet = real_model([wf.pam(2), wf.pam(4)], "real", np.dtype(float))[0]
+
+    def results():
+        sums = [
+            (
+                scans.clamped_sum(shift, low, low + 1, reverse=r),
+                scans.restarted_sum(restart, shift, reverse=r),
+            )
+            for r in (False, True)
+        ]
+        return sums, montecarlo._moments(channels, alphabet, jax.random.key(0), Sampling(2**13))
+
+    on_cpu = jax.jit(lambda: results())()
+    monkeypatch.setattr(lax, "platform_dependent", lambda *arguments, cpu, default: default(*arguments))
+    for ours, theirs in zip(
+        jax.tree.leaves(jax.jit(lambda: results())()), jax.tree.leaves(on_cpu), strict=True
+    ):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-9, atol=1e-10)
+
+
+def test_new_values_do_not_recompile():
+    def run(seed):
+        problem = wf.Problem(**random_link(seed), inputs=MIXED, capacity=1.0 + seed, peak_power=0.5 + seed)
+        wf.optimize_precoders(problem, key=jax.random.key(seed), starts=3, samples=256)
+        wf.evaluate(problem, wf.mercury_water_flowing(problem).powers)
+        wf.mutual_information(np.full((2, 3, 2, 2), seed + 1.0), MIXED, key=jax.random.key(seed))
+
+    events = []
+
+    def listener(event, duration, **_):
+        events.append(event)
+
+    run(1)
+    jax.monitoring.register_event_duration_secs_listener(listener)
+    try:
+        run(2)
+        assert not events
+        jax.jit(lambda x: x + 1)(1)
+        assert events
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listener)
