@@ -60,7 +60,7 @@ def show_table(table: pd.DataFrame) -> None:
     for column in table.columns:
         if (errors := f"{column}_stderr") in table:
             shown[column] = [
-                f"{x:.2f} ± {e:.2f}" for x, e in zip(table[column], shown.pop(errors), strict=True)
+                f"{x:.3f} ± {e:.3f}" for x, e in zip(table[column], shown.pop(errors), strict=True)
             ]
     print(shown.to_string(index=False, float_format="{:.4g}".format), flush=True)
 
