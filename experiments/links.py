@@ -10,6 +10,11 @@ INPUTS = {"real": ("4-pam", "bpsk"), "complex": ("16qam", "qpsk")}
 SAMPLES = 128  # a channel and step of the optimisers
 
 
+def fields(quick: bool) -> tuple[str, ...]:
+    """Quick mode leaves out the complex field, which would compile every optimiser again."""
+    return ("real",) if quick else ("real", "complex")
+
+
 def paper(seed: int, power: float, static: bool = False) -> wf.Problem:
     """The paper's set-up. A seed gives the same gains and arrival times at every power."""
     return wf.scenarios.paper(jax.random.key(seed), mean_power=power, static=static, capacity=np.inf)

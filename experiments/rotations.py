@@ -50,8 +50,9 @@ def measure(field: str, sweep: str, value: float, seed: int) -> dict:
 
 
 def plot(summary: pd.DataFrame, path: Path) -> None:
-    figure, axes = report.panels(2, 2, sharex="col", sharey=True)
-    for row, field in zip(axes, links.INPUTS, strict=True):
+    fields = summary.field.unique()
+    figure, axes = report.panels(len(fields), 2, sharex="col", sharey=True, squeeze=False)
+    for row, field in zip(axes, fields, strict=True):
         for ax, sweep in zip(row, ("power", "condition"), strict=True):
             own = summary[(summary.field == field) & (summary.sweep == sweep)]
             ax.axhline(100, color="k", ls=":", label="Upper bound")
@@ -61,8 +62,8 @@ def plot(summary: pd.DataFrame, path: Path) -> None:
             ax.set_title(f"{' + '.join(links.INPUTS[field]).upper()}, {field}, {channel}", fontsize=10)
             ax.set(xscale="log")
         row[0].set(ylabel="% of the upper bound")
-    axes[1, 0].set(xlabel="Mean harvested power")
-    axes[1, 1].set(xlabel="Condition number")
+    axes[-1, 0].set(xlabel="Mean harvested power")
+    axes[-1, 1].set(xlabel="Condition number")
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
     report.save_figure(figure, path)
 
@@ -70,7 +71,7 @@ def plot(summary: pd.DataFrame, path: Path) -> None:
 def run(out: Path, quick: bool) -> None:
     every = slice(None, None, 3 if quick else 1)
     points = [("power", p) for p in POWERS[every]] + [("condition", c) for c in CONDITIONS[every]]
-    settings = itertools.product(links.INPUTS, points, range(2 if quick else 6))
+    settings = itertools.product(links.fields(quick), points, range(2 if quick else 6))
     rows = [measure(field, *point, seed) for field, point, seed in report.progress(settings, "Rotations")]
     draws = report.save_table(rows, out / "rotations_draws.csv")
     by = ["field", "sweep", "value"]

@@ -23,8 +23,8 @@ def measure(field: str, starts: int, seed: int) -> dict:
 
 
 def plot(draws: pd.DataFrame, path: Path) -> None:
-    figure, axes = report.panels(1, 2)
-    for ax, (field, own) in zip(axes, draws.groupby("field", sort=False), strict=True):
+    figure, axes = report.panels(1, draws.field.nunique(), squeeze=False)
+    for ax, (field, own) in zip(axes[0], draws.groupby("field", sort=False), strict=True):
         spread = own.starts * 1.25 ** (own.seed / own.seed.max() - 0.5)
         ax.errorbar(spread, own.bits, report.Z95 * own.noise, fmt="o", ms=3, lw=0.6, label="One key")
         ax.plot(own.groupby("starts").bits.mean(), "C1-", label="Mean")
@@ -34,12 +34,14 @@ def plot(draws: pd.DataFrame, path: Path) -> None:
         )
         ax.set_xticks(own.starts.unique(), own.starts.unique())
         ax.minorticks_off()
-    axes[0].legend(loc="lower right")
+    axes[0, 0].legend(loc="lower right")
     report.save_figure(figure, path)
 
 
 def run(out: Path, quick: bool) -> None:
-    settings = itertools.product(links.INPUTS, STARTS[:2] if quick else STARTS, range(2 if quick else 8))
+    settings = itertools.product(
+        links.fields(quick), STARTS[:2] if quick else STARTS, range(2 if quick else 8)
+    )
     rows = [measure(*setting) for setting in report.progress(settings, "Starts")]
     draws = report.save_table(rows, out / "starts_draws.csv")
     summary = draws.groupby(["field", "starts"], sort=False).agg(
