@@ -1,6 +1,7 @@
 """What a GPU needs, and that new values do not recompile."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
@@ -26,18 +27,25 @@ OFFLINE = {
 }
 
 
-@pytest.mark.parametrize("name", OFFLINE)
-def test_it_lowers_for_cuda_without_callbacks_or_loops_over_slots(name):
-    problem = wf.Problem(
-        np.ones((37, 2, 2), np.complex64), energy=[1] * 37, inputs="qpsk", capacity=2, peak_power=1
-    )
+def lowered(function, problem, platform="cuda"):
     leaves, tree = jax.tree.flatten(problem)
-    function = jax.jit(lambda *leaves: jax.tree.leaves(OFFLINE[name](jax.tree.unflatten(tree, leaves))))
-    text = jax.export.export(function, platforms=["cuda"])(*leaves).mlir_module()
-    assert "callback" not in text
-    assert "dense<37> : tensor<i" not in text.split("stablehlo.while", 1)[-1].split(" do {")[0]
-    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-    assert all("HIGHEST" in line for line in products)
+    flat = jax.jit(lambda *leaves: jax.tree.leaves(function(jax.tree.unflatten(tree, leaves))))
+    return jax.export.export(flat, platforms=[platform])(*leaves).mlir_module()
+
+
+@pytest.mark.parametrize("name", OFFLINE)
+def test_it_lowers_for_cuda_with_full_precision_products(name):
+    problem = wf.Problem(np.ones((3, 2, 2), np.complex64), energy=[1] * 3, inputs="qpsk", capacity=2)
+    text = lowered(OFFLINE[name], problem)  # exporting refuses host callbacks
+    assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
+
+
+def test_only_a_cpu_walks_through_the_slots():
+    problem = wf.Problem(**random_link(1), inputs="bpsk", capacity=1.0)
+    loops = [
+        lowered(wf.mercury_water_flowing, problem, on).count("stablehlo.while") for on in ("cuda", "cpu")
+    ]
+    assert loops[0] == 1 < loops[1]  # the rounds of the level search
 
 
 def test_the_gpu_branches_compute_what_the_cpu_ones_do(monkeypatch):
@@ -54,7 +62,7 @@ def test_the_gpu_branches_compute_what_the_cpu_ones_do(monkeypatch):
             )
             for r in (False, True)
         ]
-        return sums, montecarlo._moments(channels, alphabet, jax.random.key(0), Sampling(2**13))
+        return sums, montecarlo._moments(jnp.asarray(channels), alphabet, jax.random.key(0), Sampling(2**13))
 
     on_cpu = jax.jit(lambda: results())()
     monkeypatch.setattr(lax, "platform_dependent", lambda *arguments, cpu, default: default(*arguments))

@@ -72,9 +72,9 @@ def _plan(channel: Array, alphabet: Alphabet, a: Half, b: Half, count: Array) ->
     busy = jnp.clip((16 - nearest) / 10, 0, 1)
     # As the SNR falls, the fourth-order errors of the two estimates cancel at a blend of 2/3.
     blend = busy * (0.25 + 5 / 12 * clear.mean())
-    control = (
-        blend + busy * (1 - blend) * clear * (1 - clear) * jnp.sqrt(clear.mean()) / jnp.sqrt(clear) ** 0.5
-    )
+    # The other control is the squared Gaussian estimate of x. The input's divergence equals it at low SNR,
+    # and follows it less and less; the exponent is empirical, and affects only the variance.
+    control = blend + busy * (1 - blend) * (1 - clear) * (clear * clear.mean()) ** (1 / 6)
 
     seen = variance ** (size / 2) * jnp.exp(-nearest / 8 * (1 - 1 / variance)) / count
     unseen = jnp.where(alone > 9, jnp.minimum(jnp.exp(-hidden / 8), seen), 0)
@@ -106,7 +106,8 @@ def _covariance_root(points: Array, probabilities: Array) -> Array:
 
 
 def _entropy(a: Half, b: Half) -> Array:
-    return -sum((jnp.exp(half.log_prior) * half.log_prior).sum() for half in (a, b))  # type: ignore[return-value]
+    log_prior = jnp.concatenate([a.log_prior, b.log_prior])
+    return -(jnp.exp(log_prior) * log_prior).sum()
 
 
 def _block(kernel: int, a: Half, b: Half, plan: _Plan, samples: Draw) -> tuple[Array, Array]:

@@ -78,8 +78,12 @@ class Climber(NamedTuple):
     history: Array  # total bits at each step
 
 
-def slot_bits(bits: tuple[Array, ...], slots: int) -> Array:
-    return functools.reduce(jnp.add, (part.reshape(slots, -1).sum(1) for part in bits))
+def slot_bits(reading: Reading, slots: int) -> Array:
+    return functools.reduce(jnp.add, (part.reshape(slots, -1).sum(1) for part in reading.bits))
+
+
+def total_bits(reading: Reading) -> Array:
+    return slot_bits(reading, 1)[0]
 
 
 @functools.partial(jax.jit, static_argnums=4)
@@ -162,7 +166,7 @@ def advance(
         rotations = tuple(
             cayley(v, turn_rate * (t - adjoint(t)) / 2) for v, t in zip(rotations, turns, strict=True)
         )
-    history = jnp.append(climber.history[1:], sum(bits.sum() for bits in reading.bits))
+    history = jnp.append(climber.history[1:], total_bits(reading))
     price = jnp.maximum(-found.slot_level, 0)
     return Climber(Point(found.powers, rotations), price, average, adam, history), found, reach
 

@@ -1,5 +1,6 @@
 """What the two gradient solvers share: how hard they try, and how a final point is judged and reported."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -22,7 +23,7 @@ from jaxwf.solvers.ascent import Climber, Landscape, Point, Progress, Reading
 from jaxwf.solvers.link import Link, assemble
 
 TOLERANCE = 1e-3  # `converged` means that one more Newton step would add less than this share of the bits
-_WORK = 1.2e10  # what the default settings spend, in the units of `sample_cost`
+_WORK = 5e9  # what the default settings spend, in the units of `sample_cost`
 
 
 class Effort(NamedTuple):
@@ -48,10 +49,10 @@ def choose_effort(cost: float, samples: int | None, steps: int, starts: int | No
     """Fill in defaults from the problem's shape alone: small problems get more samples and more starts."""
     affordable = _WORK / cost / require_count("steps", steps)  # samples × ascents
     if samples is None:
-        samples = int(np.clip(affordable / 16, 64, 512))
+        samples = int(np.clip(affordable / 32, 64, 512))
     samples = 1 << (require_count("samples", samples).bit_length() - 1)
     if starts is None:
-        starts = int(np.clip(affordable / samples - 2, 1, 24))
+        starts = int(np.clip(affordable / samples / 2, 1, 24))
     return Effort(samples, int(steps), require_count("starts", starts))
 
 
@@ -75,6 +76,7 @@ def conclude(land: Landscape, climber: Climber, key: Array, effort: Effort, turn
     return Optimum(climber, reading, *ascent.advance(land, climber, reading, rates, turning)[1:])
 
 
+@functools.partial(jax.jit, static_argnums=3)
 def held_value(land: Landscape, key: Array, optimum: Optimum, effort: Effort, rotations: tuple) -> Array:
     """The bits at the optimum as its constraints and gains move. A short projected step follows them."""
     powers, slope = (
@@ -82,14 +84,12 @@ def held_value(land: Landscape, key: Array, optimum: Optimum, effort: Effort, ro
         jax.lax.stop_gradient(land.gains) * optimum.reading.mode_mmse,
     )
     powers = with_value(powers, ascent.project(land, powers, slope, optimum.reach / 4).powers)
-    return sum(
-        bits.sum() for bits in ascent.read(land, Point(powers, rotations), key, effort.scoring, False).bits
-    )  # type: ignore[return-value]
+    return ascent.total_bits(ascent.read(land, Point(powers, rotations), key, effort.scoring, False))
 
 
 def share_of_bits(land: Landscape, optimum: Optimum, gain: Array) -> Array:
     """A gain in the units of the slopes, as a share of the total bits."""
-    total = sum(bits.sum() for bits in optimum.reading.bits)
+    total = ascent.total_bits(optimum.reading)
     return prelog(land.field) / math.log(2) * gain / jnp.where(total > 0, total, 1)
 
 
@@ -106,7 +106,7 @@ def solution_at(
         jnp.log(land.unit) - jnp.log(jnp.maximum(-step.level, 0)),
         step.converged & (residual < TOLERANCE),
         rotations=None if rotations is None else rotations.reshape(*gains_shape(link.problem), -1),
-        bits=ascent.slot_bits(reading.bits, len(link.energy)),
+        bits=ascent.slot_bits(reading, len(link.energy)),
         stderr=jnp.sqrt(sum((part**2).sum() for part in reading.stderr)),
         stats={"residual": residual, "history": climber.history},
     )

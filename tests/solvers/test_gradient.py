@@ -40,10 +40,7 @@ def reference_problems():
         )
 
 
-@pytest.mark.parametrize(
-    "number",
-    [0, 1, 2, 3, 4, 5, pytest.param(6, marks=pytest.mark.slow), pytest.param(7, marks=pytest.mark.slow)],
-)
+@pytest.mark.parametrize("number", [0, 1, *(pytest.param(n, marks=pytest.mark.slow) for n in range(2, 8))])
 def test_reference_optima_with_default_settings(number):
     problem, case = list(reference_problems())[number]
     found = wf.optimize_precoders(problem)
@@ -135,6 +132,7 @@ def test_float32_under_jit_and_vmap_with_a_bad_element():
         assert_feasible(*jax.tree.map(lambda leaf, index=index: leaf[index], (problems, found)))
 
 
+@pytest.mark.slow
 def test_groups_add_exactly_and_handle_an_alphabet_that_is_too_large():
     rng = np.random.default_rng(0)
     inputs = ["4-pam"] * 11 + ["bpsk"]
@@ -164,6 +162,7 @@ def test_envelope_derivatives_match_the_closed_form():
         np.testing.assert_allclose(a, b, rtol=2e-3, atol=2e-4)
 
 
+@pytest.mark.slow
 def test_envelope_derivative_of_the_precoders_and_refusals():
     problem = limited(1, 5)
 
