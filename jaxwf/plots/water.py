@@ -141,5 +141,6 @@ def _mark_arrivals(ax: Axes, slots: np.ndarray, joules: np.ndarray, top: float) 
             color=canvas.ORANGE,
             lw=0,
             clip_on=False,
+            zorder=3,  # above the axis, on which the first slot's arrival sits
             label="arrivals",
         )

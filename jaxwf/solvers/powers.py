@@ -73,7 +73,8 @@ def optimize_powers(
 
     def search(arguments: tuple, key: Array) -> tuple[Solution, Optimum]:
         link, land, start = _fixed_landscape(*arguments)
-        climber, tick = ascent.begin(start, effort.steps), ticker(progress, effort.steps)
+        # The history is one short, which drops the uniform start: it may spend energy before it arrives.
+        climber, tick = ascent.begin(start, max(effort.steps - 1, 1)), ticker(progress, effort.steps)
         climber = ascent.climb(
             land, climber, jax.random.fold_in(key, 1), effort.search, effort.steps, None, tick
         )
