@@ -132,7 +132,7 @@ def test_float32_with_a_gaussian_stream_beside_a_saturated_one():
         problem = limited(seed, ["bpsk", "gaussian"], 10.0 ** (6 + seed % 5), LIMITS[seed % 4])
         single = jax.tree.map(lambda leaf: leaf.astype(np.float32), problem)
         found = wf.mercury_water_flowing(single)
-        # So far into saturation, the Gaussian stream takes all that it can use and BPSK gets its bit for free.
+        # This far into saturation, the Gaussian stream takes nearly all, and BPSK gets its bit for free.
         alone = wf.cvxpy_baseline(
             problem.replace(gains=problem.gains * np.array([[0, 1]]), inputs="gaussian")
         )
