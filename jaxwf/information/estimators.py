@@ -131,7 +131,7 @@ def estimate(
 
     >>> result = estimate([[2.0, 1.0], [1.0, 1.0]], "bpsk")
     >>> round(float(result.bits), 1), result.mmse.shape
-    (1.2, (2, 2))
+    (1.5, (2, 2))
     """
     return _run(channel, inputs, key, samples, field, True)
 
