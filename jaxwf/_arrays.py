@@ -38,7 +38,8 @@ def float_dtype(*values: Any) -> np.dtype:
     """The real dtype to compute in: that of the floating-point arrays given, else JAX's default."""
     typed = [v.dtype for v in values if hasattr(v, "dtype") and not getattr(v, "weak_type", False)]
     widths = [jnp.finfo(dtype).dtype for dtype in typed if jnp.issubdtype(dtype, jnp.inexact)]
-    return np.dtype(jax.dtypes.canonicalize_dtype(np.result_type(np.float32, *widths or [np.dtype(float)])))
+    widest = np.result_type(np.float32, *widths) if widths else np.dtype(float)
+    return np.dtype(jax.dtypes.canonicalize_dtype(widest))
 
 
 def cast(value: Any, dtype: np.dtype) -> Any:
