@@ -13,9 +13,9 @@ from jaxwf.cli.options import ChannelOptions, HarvestOptions, Options, hertz, na
 from jaxwf.constellations import Constellation, as_constellation
 from jaxwf.io import Harvest, read_channels, read_gains, read_harvest
 from jaxwf.io.channels import fit_slots
-from jaxwf.io.files import file_kind, reading
 from jaxwf.io.limits import check_limit
-from jaxwf.io.units import format_duration, parse_duration
+from jaxwf.io.parsing.files import file_kind, reading
+from jaxwf.io.parsing.units import format_duration, parse_duration
 from jaxwf.problem import Problem, gains_shape
 
 MAX_POWERS = 20_000_000

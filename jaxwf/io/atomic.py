@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from jaxwf.io.files import FilePath
+from jaxwf.io.parsing.files import FilePath
 
 
 @contextmanager

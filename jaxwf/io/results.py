@@ -17,7 +17,7 @@ from jaxwf._arrays import is_traced
 from jaxwf.constellations import Constellation, as_constellation, unchecked
 from jaxwf.io import limits
 from jaxwf.io.atomic import replacing
-from jaxwf.io.files import FilePath, file_kind, parsing, reading
+from jaxwf.io.parsing.files import FilePath, file_kind, parsing, reading
 from jaxwf.problem import Problem, gains_shape
 from jaxwf.solution import Solution
 

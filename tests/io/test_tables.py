@@ -6,7 +6,8 @@ import openpyxl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxwf.io import limits, read_harvest, tables
+from jaxwf.io import limits, read_harvest
+from jaxwf.io.parsing import tables
 
 CLEAN = "time (s),power (µW),temp\n0,1.5,20\n10,1200.25,21\n20,3,22\n30,4.125,22\n"
 JOULES = [1.5e-5, 1.20025e-2, 3e-5, 4.125e-5]

@@ -5,8 +5,8 @@ import re
 from collections import defaultdict
 from dataclasses import dataclass
 
-from jaxwf.io.cells import BLANK, NUMBER, TEXT, TIME, cell_kind, tidy
-from jaxwf.io.units import is_bare_unit
+from jaxwf.io.parsing.cells import BLANK, NUMBER, TEXT, TIME, cell_kind, tidy
+from jaxwf.io.parsing.units import is_bare_unit
 
 Row = list[str]
 SPACES, UNSPLIT = " ", "\x1f"  # the second is a separator that never occurs, for a single column

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxwf.io.cells import tidy
+from jaxwf.io.parsing.cells import tidy
 
 _PREFIXES = {
     spelling: scale

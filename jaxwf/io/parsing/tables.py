@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 
 from jaxwf.io import limits
-from jaxwf.io.cells import NUMBER, TEXT, TIME, NumberReader, cell_kind, evident_decimal, tidy
-from jaxwf.io.files import check_lines, open_text, parsing
-from jaxwf.io.layout import (
+from jaxwf.io.parsing.cells import NUMBER, TEXT, TIME, NumberReader, cell_kind, evident_decimal, tidy
+from jaxwf.io.parsing.files import check_lines, open_text, parsing
+from jaxwf.io.parsing.layout import (
     SPACES,
     Layout,
     Row,
@@ -26,7 +26,7 @@ from jaxwf.io.layout import (
     split_columns,
     split_lines,
 )
-from jaxwf.io.units import BRACKETS, stated_unit
+from jaxwf.io.parsing.units import BRACKETS, stated_unit
 
 CellReader = Callable[[Sequence[str], np.ndarray], np.ndarray]
 

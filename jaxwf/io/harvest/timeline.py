@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxwf.io import limits
-from jaxwf.io.trace import Trace
-from jaxwf.io.units import format_duration
+from jaxwf.io.harvest.trace import Trace
+from jaxwf.io.parsing.units import format_duration
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from typing import IO
 import numpy as np
 
 from jaxwf.io import limits
-from jaxwf.io.files import parsing
+from jaxwf.io.parsing.files import parsing
 
 Shapes = dict[str, tuple[int, ...] | None]  # None for a variable that is not a numeric array
 _MATLAB_NUMBERS = {

@@ -8,9 +8,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from jaxwf.io.cells import CLOCK, NUMBER, STAMP, TIME, evident_decimal, parse_number, tidy
-from jaxwf.io.tables import CellReader, Column, Table, find_column, list_columns
-from jaxwf.io.units import seconds_in, stated_time_unit
+from jaxwf.io.parsing.cells import CLOCK, NUMBER, STAMP, TIME, evident_decimal, parse_number, tidy
+from jaxwf.io.parsing.tables import CellReader, Column, Table, find_column, list_columns
+from jaxwf.io.parsing.units import seconds_in, stated_time_unit
 
 _SECOND = 10**9
 _DAY = 86400 * _SECOND

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from jaxwf.io.trace import Trace
+from jaxwf.io.harvest.trace import Trace
 
 _NAMES = re.compile(r"counter|cumul|accum|(?<![a-z])cum(?![a-z])|lifetime|z[äa]e?hler", re.I)
 _DOUBTFUL_NAMES = re.compile(r"total|meter|yield", re.I)

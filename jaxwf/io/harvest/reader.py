@@ -6,16 +6,17 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxwf.io import limits, solar
-from jaxwf.io.arrays import load_array
-from jaxwf.io.cells import MARKERS
-from jaxwf.io.counters import increments, is_counter
-from jaxwf.io.files import ARRAY_KINDS, FilePath, file_kind, reading
-from jaxwf.io.tables import Column, Table, find_column, list_columns, open_table
-from jaxwf.io.timeline import Timeline, count_slots, even_timeline, resample, timeline_of
-from jaxwf.io.times import Clock
-from jaxwf.io.trace import Trace
-from jaxwf.io.units import Unit, format_duration, parse_duration, parse_unit, positive
+from jaxwf.io import limits
+from jaxwf.io.harvest import solar
+from jaxwf.io.harvest.counters import increments, is_counter
+from jaxwf.io.harvest.timeline import Timeline, count_slots, even_timeline, resample, timeline_of
+from jaxwf.io.harvest.times import Clock
+from jaxwf.io.harvest.trace import Trace
+from jaxwf.io.parsing.arrays import load_array
+from jaxwf.io.parsing.cells import MARKERS
+from jaxwf.io.parsing.files import ARRAY_KINDS, FilePath, file_kind, reading
+from jaxwf.io.parsing.tables import Column, Table, find_column, list_columns, open_table
+from jaxwf.io.parsing.units import Unit, format_duration, parse_duration, parse_unit, positive
 
 _HARVEST_NAMES = re.compile(r"energ|harvest|power|irradi|volt", re.I)
 _PLAIN_NAMES = re.compile(r"(|e|values?|((harvest(ed)?|energy|arrivals?|collected)[ _]?)+)", re.I)

@@ -17,9 +17,9 @@ from typing import Any
 import numpy as np
 
 from jaxwf.io import limits
-from jaxwf.io.files import open_text, parsing
-from jaxwf.io.tables import Column, Table, find_column, list_columns
-from jaxwf.io.trace import Trace
+from jaxwf.io.harvest.trace import Trace
+from jaxwf.io.parsing.files import open_text, parsing
+from jaxwf.io.parsing.tables import Column, Table, find_column, list_columns
 
 TYPICAL_YEARS = ("TMY3", "PVGIS typical year", "EPW")
 _IRRADIANCE = re.compile(

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from jaxwf.io.tables import Column
+from jaxwf.io.parsing.tables import Column
 
 
 @dataclass
