@@ -21,6 +21,7 @@ class GainTable(NamedTuple):
     axes: list[str] | None  # of `values`, if the header settles them
     db: bool
     notes: list[str]  # the columns that were taken, and anything assumed
+    coefficients: np.ndarray | None = None  # if the table holds complex ones; `values` is then |h|²
 
 
 def read_gain_table(table: Table, wanted: str | Sequence[str | int] | None, db: bool | None) -> GainTable:

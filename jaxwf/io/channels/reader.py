@@ -118,7 +118,7 @@ def read_gains(
             raise ValueError("A table has no variables. Choose its gains with `columns`, not `variable`.")
         else:
             with open_table(file, kind, decimal=decimal, encoding=encoding, sheet=sheet) as table:
-                values, lines, usual, db, _ = read_gain_table(table, columns, db)
+                values, lines, usual, db, *_ = read_gain_table(table, columns, db)
         missing = np.isnan(values) | np.isposinf(values) | np.isin(values, MARKERS)
         _refuse(missing, "is missing or infinite. Remove or fill in that sample.", lines)
         if db:
