@@ -161,7 +161,7 @@ def fit_slots(samples: np.ndarray, slots: int, extend: str | None = None) -> tup
 def _load(file: Path, kind: str, variable: str | None, columns: object) -> np.ndarray:
     if columns is not None:
         raise ValueError("`columns` applies to tables only. Leave it out.")
-    return load_array(file, kind, variable, "variable")
+    return load_array(file, kind, variable, "variable")[1]
 
 
 def _least_float(array: np.ndarray) -> type:

@@ -211,7 +211,7 @@ class _Conversion:
 
 def _read_vector(file: Path, kind: str, variable: str | int | None) -> Trace:
     named = isinstance(variable, str) and not variable.isdecimal()
-    array = load_array(file, kind, str(variable) if named else None, "column")
+    _, array = load_array(file, kind, str(variable) if named else None, "column")
     if array.dtype.kind == "c" or array.size != max(array.shape, default=1):
         raise ValueError(
             f"A harvest trace is a vector of real numbers, not {array.dtype} of shape {array.shape}. "

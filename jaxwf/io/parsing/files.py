@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 import stat
 import zipfile
 from collections.abc import Iterator
@@ -21,6 +22,15 @@ _MARKS = [
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 ]
+_START_BYTES = 2**16  # enough to show an encoding, and to pass the comments that instruments write first
+_TOUCHSTONE_SUFFIX = re.compile(r"\.(s\d+p|ts)", re.I)
+# The option line, such as "# GHz S MA R 50". Two words without R, as in "# s dB", may head a table.
+_OPTION = rb"[ \t]*(?:[kmg]?hz|[syzhg]|db|ma|ri)\b"
+_RESISTANCE = rb"[ \t]*r[ \t]+\d[\d.e+-]*"
+_TOUCHSTONE_LINE = re.compile(
+    rb"^[ \t]*#(?:(?:%b){3}|(?:%b)+%b(?:%b)*)[ \t]*(?:!|\r|$)" % (_OPTION, _OPTION, _RESISTANCE, _OPTION),
+    re.I | re.M,
+)
 
 
 @contextmanager
@@ -56,10 +66,10 @@ def parsing(form: str) -> Iterator[None]:
 def file_kind(path: Path) -> str:
     """One of `ARRAY_KINDS`, "xlsx" or "text"."""
     with path.open("rb") as file:
-        start = file.read(520)
+        start = file.read(_START_BYTES)
     if start.startswith(b"\x93NUMPY"):
         return "npy"
-    if b"\x89HDF\r\n\x1a\n" in (start[:8], start[512:]):
+    if b"\x89HDF\r\n\x1a\n" in (start[:8], start[512:520]):
         return "hdf5"
     if start.startswith(b"PK\x03\x04"):
         with parsing("a zip archive (.npz or .xlsx)"), zipfile.ZipFile(path) as archive:
@@ -81,13 +91,19 @@ def file_kind(path: Path) -> str:
         raise ValueError(
             f"The content is not that of a {path.suffix} file. Save it again, or rename it if it is text."
         )
+    plain = start.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe")  # ASCII from any form of Unicode
+    if _TOUCHSTONE_SUFFIX.fullmatch(path.suffix) or _TOUCHSTONE_LINE.search(plain):
+        raise ValueError(
+            "This is a Touchstone file of network parameters, which is not read. Load it with scikit-rf or "
+            "MATLAB's sparameters, and save the entries from transmit to receive ports as .npy or .mat."
+        )
     return "text"
 
 
 def open_text(path: Path, encoding: str | None) -> TextIO:
     """Open a text file. Numbers are ASCII in every code page, so a stray byte is replaced, not refused."""
     with path.open("rb") as file:
-        start = file.read(2**16)
+        start = file.read(_START_BYTES)
     marked = next((name for mark, name in _MARKS if start.startswith(mark)), None)
     encoding = marked or encoding or _unmarked_encoding(start)
     try:
