@@ -3,16 +3,22 @@
 import dataclasses
 import math
 import re
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import jax
 import numpy as np
 
 from jaxwf import scenarios
+from jaxwf.cli import terminal
 from jaxwf.cli.options import ChannelOptions, HarvestOptions, Options, hertz, names_of
 from jaxwf.constellations import Constellation, as_constellation
-from jaxwf.io import Harvest, read_channels, read_gains, read_harvest
+from jaxwf.io import Harvest, read_harvest
 from jaxwf.io.channels import fit_slots
+from jaxwf.io.channels.reader import read_samples
 from jaxwf.io.limits import check_limit
 from jaxwf.io.parsing.files import file_kind, reading
 from jaxwf.io.parsing.units import format_duration, parse_duration
@@ -136,11 +142,23 @@ def _table_options(options: Options, path: Path, other: Path | None) -> dict:
     return given
 
 
+@contextmanager
+def _plain_warnings() -> Iterator[None]:
+    """Show each warning of a reader as one line, without Python's file name and source."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        yield
+    for message in dict.fromkeys(str(warning.message) for warning in caught):
+        # A progress bar is showing, and makes room only for what goes through sys.stderr.
+        print(f"Warning: {terminal.printable(terminal.with_flags(message))}", file=sys.stderr)
+
+
 def _read_trace(options: Options, notes: list[str]) -> Harvest:
     assert options.harvest
     keywords = options.given(*names_of(HarvestOptions), "slot")
     keywords |= _table_options(options, options.harvest, options.channel_file)
-    trace = read_harvest(options.harvest, **keywords)
+    with _plain_warnings():
+        trace = read_harvest(options.harvest, **keywords)
     notes += [options.harvest.name, *trace.notes, "what a slot collects can be spent from the next one on"]
     if trace.energy[-1] > 0:
         notes[-1] += f", so the last slot's {trace.energy[-1]:.4g} J is not"
@@ -154,9 +172,10 @@ def _read_samples(options: Options, notes: list[str]) -> np.ndarray:
     own = options.given(*(f"channel_{name}" for name in _TABLE_OPTIONS))
     keywords |= {name.removeprefix("channel_"): value for name, value in own.items()}
     try:
-        samples = (read_channels if options.channels else read_gains)(options.channel_file, **keywords)
+        with _plain_warnings():
+            samples, taken = read_samples(options.channel_file, bool(options.channels), **keywords)
     except ValueError as error:
-        reason = str(error).replace("Read it without `db`", "Read it with `channels`, without `db`")
+        reason = str(error).replace("`read_channels`", "`channels`")
         if options.harvest:  # the plain flags would change how that file is read too
             reason = re.sub(rf"`({'|'.join(_TABLE_OPTIONS)})`", r"`channel_\1`", reason)
         raise ValueError(reason) from None
@@ -166,7 +185,7 @@ def _read_samples(options: Options, notes: list[str]) -> np.ndarray:
         f"{size:,} {axis}" + "s" * (size > 1 and axis not in ("rx", "tx"))
         for size, axis in zip(samples.shape, axes, strict=True)
     ]
-    notes += [options.channel_file.name, f"read {' x '.join(sizes)}, taken as scaled to unit noise"]
+    notes += [options.channel_file.name, *taken, f"read {' x '.join(sizes)}, taken as scaled to unit noise"]
     return samples
 
 

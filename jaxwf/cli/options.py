@@ -46,8 +46,8 @@ class HarvestOptions:
 class ChannelOptions:
     """The keywords of `read_channels` and `read_gains` that concern no other file."""
 
-    variable: Annotated[Text, _flag(_CHANNEL, "NAME", "The array, if the file holds several.")] = None
-    axes: Annotated[Text, _flag(_CHANNEL, "ORDER", "As in the file, such as rx,tx,subcarrier.")] = None
+    variable: Annotated[Text, _flag(_CHANNEL, "NAME", "Among several: H, or the field run.H.")] = None
+    axes: Annotated[Text, _flag(_CHANNEL, "ORDER", "As in the file: rx,tx,slot or slot,rx,tx,part.")] = None
     db: Annotated[Switch, _flag(_CHANNEL, NO_VALUE, "Whether the file holds gains in decibels.")] = None
     columns: Annotated[Text, _flag(_CHANNEL, "NAMES", "The gains of a table, with commas between.")] = None
 

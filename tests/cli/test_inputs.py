@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import openpyxl
 import pytest
+import scipy.io
 
 import jaxwf as wf
 from jaxwf.cli.inputs import prepare
@@ -37,6 +38,29 @@ def test_gain_db_scales_power_and_everything_is_float64():
     np.testing.assert_allclose(
         prepare(Options(harvest=HARVEST, gains=GAINS, gain_db=20)).problem.gains[2], [100, 50]
     )
+
+
+def test_the_variable_columns_and_axis_order_are_named(jaxwf):
+    scipy.io.savemat("lab.mat", {"run": {"H": np.ones((20, 3, 2), complex), "fc": 2.4e9}})
+    for flags, expected in {
+        "--channels lab.mat": [
+            "variable 'run.H'",
+            "(20, 3, 2) in the axis order slot,rx,tx, as assumed; --axes",
+        ],
+        "--channels lab.mat --axes time,tx,rx": ["variable 'run.H'", "axis order slot,tx,rx\n"],
+        "--gains gains.csv": ["'gain a'", "'gain b'", "axis order slot,stream", "linear"],
+        "--channels gains.csv --columns 1 --db": ["'gain b'", "axis order slot,stream", "in dB"],
+    }.items():
+        run = jaxwf(f"solve --harvest harvest.csv --method mercury --inputs gaussian {flags}")
+        assert [text for text in expected if text not in run.out] == [], run
+
+
+def test_a_readers_warning_is_one_plain_line(capsys):
+    np.save("h.npy", np.ones((4, 3, 3, 2)))
+    setup = prepare(Options(channels=Path("h.npy")))
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line.startswith("Warning: h.npy: the values were taken as real") and "part in --axes" in line
+    assert any("taken as real" in note for note in setup.notes["channel"])
 
 
 def test_sheets_go_to_the_right_file():

@@ -8,8 +8,9 @@ import pytest
 import scipy.io
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxwf.io import read_channels, read_gains
+from jaxwf.io import read_channels, read_gains, read_harvest
 from jaxwf.io.channels import fit_slots
+from jaxwf.io.parsing.files import file_kind
 
 H = np.random.default_rng(0).normal(size=(20, 5, 3, 2, 2)) @ [1, 1j]  # slot, subcarrier, rx, tx
 
@@ -95,6 +96,11 @@ def test_axes(npy, array, axes, expected):
         (H, {"axes": "slot,user,rx,tx"}, "'user'"),
         (H, {"variable": "H"}, "`variable`"),
         (H, {"db": True}, "complex"),
+        (H[:, 0], {"axes": "slot,rx,part"}, "complex already"),
+        (H[:, 0].real, {"axes": "slot,part,tx"}, "part an axis of length 3"),
+        (H[0, 0].real, {"axes": "rx,tx,part"}, "part an axis of length 1"),
+        (np.stack([H.real, H.imag], -1), {}, "`axes`.*'rx,tx,subcarrier,slot,part'"),
+        (np.zeros((2, 2), [("gain", "f8"), ("phase", "f8")]), {}, "records"),
         (np.array([[1, 2], [np.nan, 3]]), {}, r"\(1, 0\) is NaN"),
         (np.ones((0, 2, 2)), {}, "empty"),
         (np.array([{"H": 1}]), {}, "never loaded"),
@@ -103,6 +109,78 @@ def test_axes(npy, array, axes, expected):
 def test_mistakes(npy, array, options, message):
     with pytest.raises(ValueError, match=message):
         read_channels(npy(array), **options)
+
+
+@pytest.mark.parametrize("place", range(4))
+@pytest.mark.parametrize(("real", "joined"), [("f4", "c8"), (">f8", "c16"), ("i2", "c16")])
+def test_parts_on_any_axis(npy, place, real, joined):
+    h = (1000 * H[:, 0]).round()
+    h[0, 0, 0] = -999 + 30_000j  # a table's marker of a missing value, and a square that overflows int16
+    path = npy(np.stack([h.real, h.imag], place).astype(real))
+    names = ["slot", "rx", "tx"]
+    names.insert(place, "part")
+    assert_array_equal(read_channels(path, axes=names), h.astype(joined), strict=True)
+    axes = ",".join(names).replace("rx", "subcarrier").replace("tx", "stream")
+    assert_allclose(read_gains(path, axes=axes), np.abs(h) ** 2, strict=True)
+    with pytest.raises(ValueError, match="complex.*`db`"):
+        read_gains(path, axes=axes, db=True)
+
+
+@pytest.mark.parametrize(("real", "imag"), [("re", "im"), ("Real", "Imag"), ("r", "i"), ("I", "Q")])
+def test_parts_as_fields(npy, real, imag):
+    assert_array_equal(read_channels(npy(np.rec.fromarrays([H.imag, H.real], names=[imag, real]))), H)
+
+
+@pytest.mark.parametrize("place", [1, 3])
+def test_what_may_be_parts_is_remarked(npy, place):
+    h = H[:, :3, :, 0]
+    array = np.stack([h.real, h.imag], place)
+    with pytest.warns(UserWarning, match="array.npy.*part in `axes`") as caught:
+        assert_array_equal(read_channels(npy(array)), array)
+    assert caught[0].filename == __file__
+    assert_array_equal(read_channels(npy(array), axes="slot,subcarrier,rx,tx"), array)
+    with pytest.raises(ValueError, match="negative.*part in `axes`"):
+        read_gains(npy(array[:, :, 0]))
+
+
+def test_complex_gains_must_not_be_matrices(npy):
+    assert_allclose(read_gains(npy([3 + 4j, 2j])), [[25], [4]])
+    with pytest.raises(ValueError, match="`read_channels`.*`axes`"):
+        read_gains(npy(H[:, 0]))
+    assert_allclose(read_gains(npy(H[:, 0]), axes="slot,subcarrier,stream"), np.abs(H[:, 0]) ** 2)
+
+
+def test_a_pickle_does_not_hand_the_choice_to_another(tmp_path):
+    path = tmp_path / "h.npz"
+    np.savez(path, H=np.array([H[0, 0], H[0, 0, :2]], object), positions=np.ones((3, 2)))
+    with pytest.raises(ValueError, match=r"'H' \(objects.*'positions'.*`variable`"):
+        read_channels(path)
+    with pytest.raises(ValueError, match="never loaded"):
+        read_channels(path, variable="H")
+    np.savez(path, H=H[0, 0], sites=["roof", "yard"], valid=[True, False], __function_workspace__=[1, 2])
+    assert_array_equal(read_channels(path), H[:1, 0])
+
+
+@pytest.mark.parametrize(
+    ("head", "suffix", "encoding"),
+    [
+        ("", ".s2p", "utf-8"),
+        ("", ".S16P", "utf-8"),
+        ("[Version] 2.0\n", ".ts", "utf-8"),
+        ("# GHz S MA R 50\n", ".txt", "utf-8-sig"),
+        ("! analyser\r\n" * 200 + "#hz s ri r 50.0 ! ohms\r\n", ".csv", "utf-16"),
+        ("# MHz S DB\n", ".dat", "utf-8"),
+    ],
+)
+def test_touchstone_is_refused_by_name(write, head, suffix, encoding):
+    for read in (read_channels, read_gains, read_harvest):
+        with pytest.raises(ValueError, match="Touchstone.*.npy or .mat"):
+            read(write(head + "1.5 0.5 20\n2.5 0.25 30\n", suffix, encoding))
+
+
+@pytest.mark.parametrize("comment", ["# s dB", "# R 50", "# Hz S MA R 50 was the analyser's setting"])
+def test_other_comments_are_not_touchstone(write, comment):
+    assert file_kind(write(f"{comment}\n1 2\n")) == "text"
 
 
 def test_a_huge_declared_array_is_refused(tmp_path):

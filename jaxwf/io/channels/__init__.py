@@ -1,5 +1,6 @@
 """Channel matrices and power gains."""
 
-from jaxwf.io.channels.reader import fit_slots, read_channels, read_gains
+from jaxwf.io.channels.reader import read_channels, read_gains
+from jaxwf.io.channels.slots import fit_slots
 
 __all__ = ["fit_slots", "read_channels", "read_gains"]

@@ -32,7 +32,7 @@ def load_variable(path: Path, kind: str, variable: str | None, option: str) -> t
     with ExitStack() as files:
         with parsing(_FORMS[kind]):
             if kind == "npy":
-                variables = {"": _npy_variable(partial(path.open, "rb"))}
+                variables = {"": _npy_variable(lambda: path.open("rb"))}
             elif kind == "npz":
                 variables = _npz_variables(files.enter_context(zipfile.ZipFile(path)))
             elif kind == "mat":

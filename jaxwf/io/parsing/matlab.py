@@ -94,7 +94,7 @@ def _stack(shape: tuple[int, ...], items: list[Node]) -> Node:
     if not reads or structs or len(reads) < len(items):
         # Single numbers among text weigh as a vector would.
         weight = (len(reads),) if all(leaf.size <= 1 for leaf in leaves) else None
-        return Variable(weight, what="a cell or struct array that holds other things than numbers")
+        return Variable(weight, what="a cell or struct array, not all of numbers")
     first = leaves[0]
     odd = next((place for place, leaf in enumerate(leaves) if leaf.shape != first.shape), None)
     if odd is not None:

@@ -74,7 +74,7 @@ def choose(variables: dict[str, Variable], wanted: str | None, option: str) -> s
             raise ValueError(f"`{option}` {wanted!r} is not in the file, which holds {_list(variables)}.")
     if not names:
         raise ValueError(
-            f"The file holds no array of numbers, but {_list(variables)}. Save the numbers as one."
+            f"No array of numbers is in the file, which holds {_list(variables)}. Save the data as one."
         )
     if len(names) > 1:
         rivals = _list({name: variables[name] for name in names})
