@@ -150,6 +150,12 @@ def test_complex_gains_must_not_be_matrices(npy):
     assert_allclose(read_gains(npy(H[:, 0]), axes="slot,subcarrier,stream"), np.abs(H[:, 0]) ** 2)
 
 
+def test_a_table_of_coefficients_keeps_its_phases(write):
+    path = write("h1,h2\n3+4i,-1i\n-2+0i,1-1i\n")
+    assert_array_equal(read_channels(path), [np.diag([3 + 4j, -1j]), np.diag([-2, 1 - 1j])])
+    assert_array_equal(read_gains(path), [[25, 1], [4, 2]])
+
+
 def test_a_pickle_does_not_hand_the_choice_to_another(tmp_path):
     path = tmp_path / "h.npz"
     np.savez(path, H=np.array([H[0, 0], H[0, 0, :2]], object), positions=np.ones((3, 2)))

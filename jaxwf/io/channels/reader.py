@@ -133,7 +133,8 @@ def read_samples(
             return np.ascontiguousarray(samples, dtype=np.result_type(samples.dtype.type, least)), notes
         if coefficients:
             samples = samples.astype(complex)
-            notes.append("complex coefficients h, whose gains are |h|^2")
+            if kind in ARRAY_KINDS:  # a table's own notes say so
+                notes.append("the values are complex coefficients h, whose gain is |h|^2")
         else:
             notes.append("gains in dB" if source.db else "linear power gains")
         if matrices:
