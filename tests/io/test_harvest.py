@@ -161,3 +161,60 @@ def test_an_unnamed_counter_is_not_guessed(write):
         read_harvest(path)
     assert read_harvest(path, cumulative=True).energy.sum() == 9
     assert read_harvest(path, cumulative=False).energy.sum() == 145
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "joules"),
+    [
+        ("String 2 W", {}, 20),
+        ("ch1 mW", {}, 2e-2),
+        ("Wh total", {}, 7200),
+        ("Roof (NW) kWh", {}, 7.2e6),
+        ("G (kWh/m^2/day)", {"area": 1}, 2e4 / 24),
+        ("PV", {"unit": "W"}, 20),
+        ("U (pV)", {"resistance": 1e-24}, 40),
+    ],
+)
+def test_units_without_plain_brackets(write, name, options, joules):
+    assert_allclose(read_harvest(write(table(name, [2, 2])), **options).energy, [joules] * 2, rtol=1e-14)
+
+
+@pytest.mark.parametrize(
+    "name", ["PV", "Power PV", "Yield (PV)", "UV", "Roof NW", "Roof 5 kW", "Panel A", "E K Wh"]
+)
+def test_what_only_looks_like_a_unit(write, name):
+    with pytest.raises(ValueError, match="no known unit"):
+        read_harvest(write(table(name, [2, 2])))
+
+
+@pytest.mark.parametrize(
+    "name", ["battery_V", "I (mA)", "E (Wh)", "G (W/m2)", "T (°C)", "light (lux)", "RH %"]
+)
+def test_unit_relabels_only_a_column_that_is_named(write, name):
+    path = write(table(name, [2, 2]))
+    with pytest.raises(ValueError, match="the header gives.*`column`"):
+        read_harvest(path, unit="W")
+    with pytest.warns(UserWarning, match="in place of the header's"):
+        assert_array_equal(read_harvest(path, unit="W", column=name).energy, [20, 20])
+    assert_array_equal(read_harvest(write(table(f"{name},cell", ["2,3"] * 2)), unit="W").energy, [30, 30])
+
+
+def test_voltage_with_current(write):
+    path = write(table("battery (V),panel (mA)", ["2,500", "4,250"]))
+    with pytest.raises(ValueError, match="name both"):
+        read_harvest(path)
+    assert_array_equal(read_harvest(path, column="battery,panel").energy, [10, 10])
+    assert_array_equal(read_harvest(path, resistance=4).energy, [10, 40])
+    with pytest.raises(ValueError, match="needs a voltage"):
+        read_harvest(path, column="panel")
+
+
+def test_overflow_marks_are_those_that_no_sun_gives(write):
+    hourly, daily = (write(table("H (Wh/m2)", [500, 6999], [0, step])) for step in (3600, 86400))
+    assert_array_equal(read_harvest(hourly, area=1).energy / 3600, [500, 0])
+    assert_array_equal(read_harvest(daily, area=1).energy / 3600, [500, 6999])
+
+
+def test_a_marker_that_the_file_declares(write):
+    path = write("# missing value: 32767\n" + table("P (W)", [1, 32767, 2]))
+    assert_array_equal(read_harvest(path).energy, [10, 0, 20])

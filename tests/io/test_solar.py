@@ -88,3 +88,53 @@ def test_surfrad(write):
     harvest = read_harvest(write(text, ".dat"), area=1)
     assert_allclose(harvest.energy, [0, 18000, 0, 0, 18600])
     assert (harvest.counts["negative"], harvest.counts["missing"]) == (1, 2)
+
+
+def epw(records, per_hour):
+    text = "LOCATION,X,-,X,made up,1,47.4,8.5,1.0,400\nDESIGN CONDITIONS,0\n" + "COMMENTS,\n" * 5
+    text += f"DATA PERIODS,1,{per_hour},Data,Sunday,6/1,6/1\n"
+    return text + "".join(f"2020,6,1,{h},{m},?,{'1,' * 7}{ghi}{',7' * 21}\n" for h, m, ghi in records)
+
+
+@pytest.mark.parametrize("minutes", [(15, 30, 45, 60), (0, 15, 30, 45), (60,) * 4])
+def test_epw_with_several_records_an_hour(write, minutes):
+    ghi = np.array([100, 100, 9999, 300, 400, 400, 200, 100])
+    path = write(epw(zip([10] * 4 + [11] * 4, minutes * 2, ghi, strict=True), 4), ".epw")
+    ghi[2] = 0
+    assert_allclose(read_harvest(path, area=1).energy, ghi * 900)
+    assert_allclose(read_harvest(path, area=1, unit="Wh/m^2").energy, ghi * 3600)
+
+
+def test_the_parts_of_a_plane_in_json(write):
+    rows = [{"time": f"20160101:{h}10", "Gb(i)": h, "Gd(i)": 2, "Gr(i)": 0.5, "Int": 0} for h in (10, 11)]
+    path = write(json.dumps({"inputs": {}, "outputs": {"hourly": rows}, "meta": {"inputs": {}}}), ".json")
+    assert_allclose(read_harvest(path, area=1).energy / 3600, [12.5, 13.5])
+    assert_allclose(read_harvest(path, area=1, column="Gd(i)").energy / 3600, [2, 2])
+
+
+@pytest.mark.parametrize(
+    "text", ['{"power": [1, 2]}', "[1, 2, 3]", '[\n {"t": 0}\n]', '{"inputs": [\n1,\n2\n]}']
+)
+def test_other_json_is_not_called_damaged(write, text):
+    with pytest.raises(ValueError, match="JSON.*as CSV") as error:
+        read_harvest(write(text, ".json"))
+    assert "damaged" not in str(error.value)
+
+
+def test_cams(write):
+    path = write(
+        "# noValue: nan\n# 3. GHI. Global irradiation at ground level (Wh/m2)\n#\n"
+        "# Observation period;TOA;Clear sky GHI;GHI;Reliability\n"
+        "2022-06-01T10:00:00.0/2022-06-01T10:01:00.0;20.0;15.0;12.5;1.0\n"
+        "2022-06-01T10:01:00.0/2022-06-01T10:02:00.0;20.0;15.0;nan;0.0\n"
+    )
+    assert_allclose(read_harvest(path, area=1).energy, [45000, 0])
+
+
+def test_nasa_power_states_its_unit_in_a_legend(write):
+    path = write(
+        "-BEGIN HEADER-\nParameter(s):\nALLSKY_SFC_SW_DWN     Shortwave irradiance (kW-hr/m^2/day)\n"
+        "T2M_MIN     Least temperature (C)\n-END HEADER-\nYEAR,DOY,T2M_MIN,ALLSKY_SFC_SW_DWN\n"
+        "2022,59,1.5,2.5\n2022,60,2.5,-999\n2022,61,3.5,4.0\n"
+    )
+    assert_allclose(read_harvest(path, area=1).energy, [9e6, 0, 14.4e6])

@@ -184,3 +184,33 @@ def test_blocks_of_a_long_file(write, monkeypatch, separator):
     rows[1000:1002] = ["Total,5,20", "1000,6,20"]
     with pytest.raises(ValueError, match="Line 1001, 'Total"):
         read()
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "node,energy\na,0\nb,3\n",
+        "time,E (J),flag\n10:00,0,1\n10:01,3,1\n",
+        '"energy"\n"1" 0\n"2" 3\n',
+        '"t (s)"\t"E (J)"\n"1"\t0\t0\n"2"\t1\t3\n',
+        '"X","energy"\n1,0\n2,3\n',
+        ",t,E\n,s,J\n0,0,0\n1,1,3\n",
+        "t (s),E (J),spare (J)\n0,0,\n1,3,\n",
+        'n,note,energy\n0,"one\n\n2 of them",0\n1,,3\n',
+    ],
+)
+def test_which_row_is_the_header(write, text):
+    assert_array_equal(read_harvest(write(text)).energy, [0, 3])
+
+
+def test_stray_quotes_swallow_no_rows(write):
+    path = write('t (s),E (J),note\n0,1,"new\n1,2,ok\n2,3,panel"\n3,4,ok\n')
+    assert_array_equal(read_harvest(path).energy, [1, 2, 3, 4])
+
+
+def test_quoted_line_breaks_across_blocks_keep_the_line_numbers(write, monkeypatch):
+    monkeypatch.setattr(tables, "_BLOCK_CELLS", 1)
+    text = "t (s),P (W),note\n" + "".join(f'{n},{n % 7},"a\nb\nc"\n' for n in range(1000))
+    assert_array_equal(read_harvest(write(text)).energy, [n % 7 for n in range(1000)])
+    with pytest.raises(ValueError, match="Line 3002: 'x'"):
+        read_harvest(write(text + "1000,x,\n"))

@@ -104,3 +104,95 @@ def test_choice_among_time_columns(write):
 def test_mistakes(write, times, message):
     with pytest.raises(ValueError, match=message):
         read_harvest(write(table(times)))
+
+
+@pytest.mark.parametrize(
+    ("header", "times", "step"),
+    [
+        ("date", [20231230, 20231231, 20240101, 20240103], 86400),
+        ("stamp", [20231230, 20231231, 20240101, 20240103], 86400),
+        ("date", [2023364, 2023365, 2024001, 2024003], 86400),
+        ("MESS_DATUM", [2024013122, 2024013123, 2024020100, 2024020102], 3600),
+        ("time", ["20240131235958.0", "20240131235959.0", "20240201000000.0", "20240201000002.0"], 1),
+        ("YYYYMMDD;HH", ["20240131;23", "20240131;24", "20240201;1", "20240201;3"], 3600),
+        ("DOY", [100, 101, 102, 104], 86400),
+        ("day", [1, 2, 3, 5], 86400),
+        ("YEAR;DOY", ["2023;364", "2023;365", "2024;1", "2024;3"], 86400),
+        ("year;jday", [f"2024;{100 + n / 48:.5f}" for n in (0, 1, 2, 4)], 1800),
+        ("Y;M;D;H", ["2024;1;31;22", "2024;1;31;23", "2024;2;1;0", "2024;2;1;2"], 3600),
+        ("month;day", ["2;28", "2;29", "3;1", "3;3"], 86400),
+        (
+            "Date;Hour (PST)",
+            ["2024-01-31;2300", "2024-01-31;2400", "2024-02-01;0100", "2024-02-01;0300"],
+            3600,
+        ),
+        ("Date;Hour Ending", ["2024-01-31;23", "2024-01-31;24", "2024-02-01;1", "2024-02-01;3"], 3600),
+        ("year;doy;time", ["2024;31;22:00", "2024;31;23:00", "2024;32;00:00", "2024;32;02:00"], 3600),
+        ("time", [f"2023-11-05 {c}" for c in ["01:00 EDT", "01:30 EDT", "01:00 EST", "02:00 EST"]], 1800),
+        ("time", [f"2024-04-07 {c}" for c in ["02:00 AEDT", "02:30 AEDT", "02:00 AEST", "03:00 AEST"]], 1800),
+        ("time", [f"2024-04-07 {c} IST" for c in ["01:00", "01:30", "02:00", "03:00"]], 1800),
+        ("time", [f"2024-04-07 {c}-05:00" for c in ["01:00", "01:30", "02:00", "03:00"]], 1800),
+        (
+            "time",
+            [f"2024-03-10T{c}" for c in ["01:00-05:00", "01:30-05:00", "03:00-04:00", "04:00-04:00"]],
+            1800,
+        ),
+        ("time", ["10:00-10:14", "10:15-10:29", "10:30-10:44", "11:00-11:14"], 900),
+        ("T max;T min;t (s)", ["9;1;0", "9;2;5", "9;3;10", "9;4;20"], 5),
+    ],
+)
+def test_more_spellings(write, header, times, step):
+    harvest = read_harvest(write(table(times, header)))
+    assert harvest.slot_duration == step
+    assert_allclose(harvest.energy, JOULES, rtol=1e-12)
+
+
+def test_months_have_their_own_lengths(write):
+    for header, times in (
+        ("year;month", ["2023;1", "2023;2", "2023;3"]),
+        ("month", ["2023-01", "2023-02", "2023-03"]),
+    ):
+        energy = read_harvest(write(table(times, header)), slot="1d").energy
+        assert_allclose(energy[:59], [1 / 31] * 31 + [2 / 28] * 28)
+
+
+@pytest.mark.parametrize("header", ["period_end", "End Time", "intervalEnding", "t_end (min)"])
+def test_a_time_that_ends_its_period_holds_backwards(write, header):
+    minutes = [1, 2, 3, 4, 5, 7, 9, 11]  # the logger slows down
+    times = minutes if "min" in header else [f"2024-03-05 10:{minute:02}" for minute in minutes]
+    harvest = read_harvest(write(table(times, header).replace("E (J)", "P (W)")), max_gap="2min")
+    assert_array_equal(harvest.energy / 60, [1, 2, 3, 4, 5, 6, 6, 7, 7, 8, 8])
+
+
+def test_stated_periods_need_not_be_equal_or_meet(write):
+    path = write("start (s),end (s),P (W)\n0,2,1\n2,3,2\n5,9,3\n")
+    assert_array_equal(read_harvest(path, slot=1).energy, [1, 1, 2, 0, 0, 3, 3, 3, 3])
+    assert_array_equal(read_harvest(write("time,P (W)\n10:00/10:30,2\n")).energy, [3600])
+    with pytest.raises(ValueError, match="Line 2: the period ends"):
+        read_harvest(write("start (s),end (s),P (W)\n0,3,1\n2,4,2\n"))
+
+
+@pytest.mark.parametrize(
+    ("header", "times", "message"),
+    [
+        ("date", ["5 juin 2024", "6 juin 2024"], "unknown form"),
+        ("x", ["2024-W05", "2024-W06"], "unknown form"),
+        ("month", ["Jan", "Feb"], "unknown form"),
+        ("at", ["10h00", "10h30"], "unknown form"),
+        ("x", [0, 60, 120], "`time_unit`"),
+        ("", [0, 60, 120], "`time_unit`"),
+        ("created", [1700000000, 1700000007, 1700000009], "`time_unit`"),
+        ("time", ["2024-01-01 10:00 EST", "2024-01-01 11:00 CST"], "zones CST, EST"),
+    ],
+)
+def test_times_that_are_not_understood_are_never_passed_over(write, header, times, message):
+    path = write(table(times, header))
+    with pytest.raises(ValueError, match=message):
+        read_harvest(path)
+    assert_array_equal(read_harvest(path, step=1).energy, range(1, len(times) + 1))
+
+
+@pytest.mark.parametrize("header", ["TMIN", "tmin", "temp_min", "TH", "wind_m/s"])
+def test_weather_is_no_time(write, header):
+    harvest = read_harvest(write(table([3, 4, 9], header)))
+    assert (harvest.energy.tolist(), harvest.slot_duration) == ([1, 2, 3], 1)

@@ -12,7 +12,7 @@ _DOUBTFUL_NAMES = re.compile(r"total|meter|yield", re.I)
 
 def is_counter(trace: Trace) -> bool:
     """Whether the header calls a column of energy a counter. One that only behaves so is an error."""
-    name = " ".join((*trace.column.labels, *trace.column.groups))
+    name = " ".join((*trace.columns[0].labels, *trace.columns[0].groups))
     if _NAMES.search(name):
         return True
     readings = trace.values[trace.values >= 0]
@@ -21,7 +21,7 @@ def is_counter(trace: Trace) -> bool:
     if rises >= 2 and rises >= 6 * falls.sum() and _restarts(readings)[falls].all():
         if _DOUBTFUL_NAMES.search(name) or (rises >= 6 and trace.times is not None):
             raise ValueError(
-                f"The readings in {trace.column} keep rising, like those of a counter. "
+                f"The readings in {trace.source} keep rising, like those of a counter. "
                 "Say with `cumulative` whether they are a running total or the energy of each sample."
             )
         trace.notes.append("the readings keep rising; if they are a running total, give `cumulative`")
@@ -37,7 +37,7 @@ def increments(trace: Trace, starts: np.ndarray, counts: dict[str, int]) -> np.n
     known = known[~asleep]
     readings = trace.values[known]
     if len(known) < 2:
-        raise ValueError(f"A counter needs two readings, and {trace.column} has fewer. Check `column`.")
+        raise ValueError(f"A counter needs two readings, and {trace.source} has fewer. Check `column`.")
 
     changes = np.diff(readings)
     resets = np.flatnonzero(_restarts(readings)) + 1

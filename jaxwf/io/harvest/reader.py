@@ -1,25 +1,21 @@
-"""Harvest traces: from a file of readings to the joules collected in each slot."""
+"""`read_harvest`: a file's trace, cleaned, laid on a timeline and shared among slots."""
 
-import re
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
-from jaxwf.io import limits
 from jaxwf.io.harvest import solar
 from jaxwf.io.harvest.counters import increments, is_counter
+from jaxwf.io.harvest.quantity import Conversion
+from jaxwf.io.harvest.sources import from_table, from_vector
 from jaxwf.io.harvest.timeline import Timeline, count_slots, even_timeline, resample, timeline_of
-from jaxwf.io.harvest.times import Clock
 from jaxwf.io.harvest.trace import Trace
-from jaxwf.io.parsing.arrays import load_array
-from jaxwf.io.parsing.cells import MARKERS
 from jaxwf.io.parsing.files import ARRAY_KINDS, FilePath, file_kind, reading
-from jaxwf.io.parsing.tables import Column, Table, find_column, list_columns, open_table
-from jaxwf.io.parsing.units import Unit, format_duration, parse_duration, parse_unit, positive
+from jaxwf.io.parsing.tables import open_table
+from jaxwf.io.parsing.units import format_duration, parse_duration, parse_unit, positive
 
-_HARVEST_NAMES = re.compile(r"energ|harvest|power|irradi|volt", re.I)
-_PLAIN_NAMES = re.compile(r"(|e|values?|((harvest(ed)?|energy|arrivals?|collected)[ _]?)+)", re.I)
+_OVERFLOWS = (6999, 7999, 9999, 9999.9, 99999, 999999)  # what loggers and weather files write for no reading
+_BRIGHTEST = 2500.0  # W/m^2; sunlight at the edge of a cloud stays below this
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,9 +67,10 @@ def read_harvest(
     nothing, and are counted. Whatever the file states needs no option.
 
     Args:
-        column: a name, or a position from 0; in .npz and .mat, the variable. Solar formats default to global
-            horizontal irradiance.
-        unit: of the readings, such as "mJ", "kWh", "uW", "dBm", "W/m^2" or "V". Overrides the header.
+        column: a name, or a position from 0; in .npz and .mat, the variable. Two names, with a comma
+            between, multiply a voltage by a current. Solar formats default to global irradiance.
+        unit: of the readings, such as "mJ", "kWh", "uW", "dBm", "W/m^2" or "V". Overrides the header, but
+            picks no column that the header gives as another quantity.
         area: of the collector in square metres, for readings per unit area.
         efficiency: the fraction of the energy that is stored, in (0, 1].
         slot: seconds, or text such as "10ms" or "30min". Defaults to the time between samples.
@@ -97,7 +94,7 @@ def read_harvest(
     max_gap = None if max_gap is None else parse_duration(max_gap, "max_gap")
     if step and (time_column is not None or time_unit is not None):
         raise ValueError("`step` ignores the file's times. Give it without `time_column` and `time_unit`.")
-    conversion = _Conversion(
+    conversion = Conversion(
         None if unit is None else parse_unit(str(unit)),
         None if area is None else positive(area, "area"),
         None if resistance is None else positive(resistance, "resistance"),
@@ -108,32 +105,36 @@ def read_harvest(
 
     with reading(path) as file:
         kind = file_kind(file)
-        trace = _read_vector(file, kind, column) if kind in ARRAY_KINDS else None
+        trace = from_vector(file, kind, column, conversion) if kind in ARRAY_KINDS else None
         if kind == "text":
-            trace = solar.read_with_pvlib(file, encoding, column)
+            trace = solar.read_with_pvlib(file, encoding, column, conversion)
         if trace is None:
             with open_table(file, kind, decimal=decimal, encoding=encoding, sheet=sheet) as table:
-                trace = _read_table(table, column, time_column, time_unit, day_first, conversion, bool(step))
-        readings = conversion.unit_of(trace.column, timed=trace.times is not None)
-        counts = _clean(trace, readings)
+                trace = from_table(
+                    table, column, conversion, None if step else (time_column, time_unit, day_first)
+                )
+        readings, samples = trace.unit, len(trace.values)
         if cumulative and readings.quantity != "energy":
             raise ValueError(f"`cumulative` needs a unit of energy, not {readings.text}. Check `unit`.")
         if cumulative is None:
             cumulative = readings.quantity == "energy" and is_counter(trace)
 
-        timeline = _timeline(trace, readings, step, slot, max_gap)
-        counts |= {"gaps": timeline.gaps, "duplicates": timeline.duplicates}
+        if cumulative:  # a counter is read at an instant, whatever period that ends
+            trace.times_end, trace.lengths = False, None
+        timeline = _timeline(trace, step, slot, max_gap)
+        counts = {"samples": samples} | _clean(trace, None if cumulative else timeline.step)
+        counts |= {"gaps": timeline.gaps, "duplicates": timeline.duplicates, "resets": 0}
         slot = slot or timeline.step
         slots = count_slots(timeline.span, slot)
         values = increments(trace, timeline.starts, counts) if cumulative else trace.values
         energy = resample(conversion.joules(values, readings, timeline.widths), timeline, slot)
 
     notes = [
-        f"read {counts['samples']:,} samples of {trace.column}"
+        f"read {counts['samples']:,} samples of {trace.source}"
         + (f" ({trace.format})" if trace.format else "")
         + f" as {'a counter in ' if cumulative else ''}{readings.text}"
         + f", every {format_duration(timeline.step)}",
-        *conversion.notes(trace.column, readings),
+        *conversion.notes(trace),
         *trace.notes,
     ]
     if counts["negative"]:
@@ -150,163 +151,30 @@ def read_harvest(
     return Harvest(energy, slot, tuple(notes), counts)
 
 
-@dataclass(frozen=True)
-class _Conversion:
-    """The options that turn readings into joules."""
-
-    unit: Unit | None
-    area: float | None
-    resistance: float | None
-    efficiency: float
-
-    def unit_of(self, column: Column, timed: bool) -> Unit:
-        if self.unit:
-            unit = self.unit
-        elif column.unit:
-            unit = parse_unit(column.unit, trust_capitals=not column.labels[0].isupper())
-        elif _PLAIN_NAMES.fullmatch(column.name) and not (timed or self.area or self.resistance):
-            unit = parse_unit("J")
-        else:
-            raise ValueError(
-                f"The file states no known unit for {column}. Give `unit`, such as J, mWh, uW, W/m^2 or V, "
-                "or another `column`."
-            )
-        for option, given, needed, meaning in (
-            ("area", self.area, unit.per_area, "the collector's area in square metres"),
-            ("resistance", self.resistance, unit.quantity == "voltage", "the load in ohms"),
-        ):
-            if needed and not given:
-                raise ValueError(f"The readings in {column} are in {unit.text}. Give `{option}`, {meaning}.")
-            if given and not needed:
-                raise ValueError(
-                    f"`{option}` does not apply to {column}, in {unit.text}. "
-                    "Leave it out, or check `column` and `unit`."
-                )
-        return unit
-
-    def joules(self, values: np.ndarray, unit: Unit, seconds: np.ndarray) -> np.ndarray:
-        with np.errstate(over="ignore"):
-            values = (10 ** (values / 10) if unit.quantity == "level" else values) * unit.scale
-            if self.resistance:
-                values = values**2 / self.resistance
-            values = np.fmax(values, 0) * (self.efficiency * (self.area or 1.0))
-            if unit.quantity != "energy":
-                values *= seconds
-            if not np.isfinite(values.sum()):
-                raise ValueError(f"The readings are too large to be in {unit.text}. Check `unit`.")
-        return values
-
-    def notes(self, column: Column, unit: Unit) -> list[str]:
-        notes = []
-        if not self.unit and not column.unit:
-            notes.append("no unit is stated, so joules were assumed; `unit` sets another")
-        elif column.unit and column.unit != unit.text:
-            notes.append(f"`unit` {unit.text} was used in place of the header's {column.unit}")
-        factors = [("area {:g} m^2", self.area), ("load {:g} ohm", self.resistance)]
-        factors.append(("efficiency {:g}", self.efficiency if self.efficiency < 1 or self.area else None))
-        if stated := [form.format(value) for form, value in factors if value]:
-            notes.append(", ".join(stated))
-        return notes
-
-
-def _read_vector(file: Path, kind: str, variable: str | int | None) -> Trace:
-    named = isinstance(variable, str) and not variable.isdecimal()
-    _, array = load_array(file, kind, str(variable) if named else None, "column")
-    if array.dtype.kind == "c" or array.size != max(array.shape, default=1):
-        raise ValueError(
-            f"A harvest trace is a vector of real numbers, not {array.dtype} of shape {array.shape}. "
-            "Save the readings alone, or save the table as CSV."
-        )
-    limits.check_limit(array.size, limits.MAX_SAMPLES, "samples")
-    return Trace(Column(0), array.astype(float).ravel())
-
-
-def _read_table(
-    table: Table,
-    wanted: str | int | None,
-    time_column: str | int | None,
-    time_unit: str | None,
-    day_first: bool | None,
-    conversion: _Conversion,
-    ignore_times: bool,
-) -> Trace:
-    form = solar.table_format(table)
-    column = None if wanted is None else find_column(table.columns, wanted, "column")
-    clock = None if ignore_times else Clock(table, time_column, time_unit, column)
-    times = clock.columns if clock else []
-    if column is None:
-        free = [c for c in table.columns if c not in times and not c.is_time]
-        column = solar.global_horizontal(free) if form else _only_harvest_column(free, table)
-    if clock:
-        clock.find_unit()
-    if column in times:
-        raise ValueError(f"`column` and `time_column` both name {column}. Change one.")
-    if form:
-        column = solar.with_unit(column)
-    conversion.unit_of(column, timed=bool(times))  # to refuse a wrong unit before a long file is read
-
-    readers = clock.readers if clock else []
-    lines, (values, *parts) = table.read([(column, table.number_reader(column)), *readers])
-    trace = Trace(column, values, lines, format=form, notes=table.notes)
-    if clock and times:
-        trace.times = clock.times(parts, lines, day_first)
-
-        trace.notes.insert(0, "times from " + " and ".join(map(str, times)))
-    elif skipped := lines[-1] - lines[0] + 1 - len(lines):
-        trace.notes.append(f"empty or comment lines between samples take no time: {skipped:,}")
-    return trace
-
-
-def _only_harvest_column(columns: list[Column], table: Table) -> Column:
-    numeric = [column for column in columns if column in table.numeric]
-    likely = [c for c in columns if c.unit or (c in numeric and _HARVEST_NAMES.search(c.name))]
-    likely = likely or [column for column in numeric if not column.is_index] or numeric
-    if len(likely) == 1:
-        return likely[0]
-    hint = ""
-    if table.layout.separator == "," and len(table.columns) == 2 and not table.layout.header:
-        hint = " If the commas are decimal marks, give `decimal`."
-    raise ValueError(
-        f"{'Several columns may hold' if likely else 'No column seems to hold'} the harvest. "
-        f"Choose one with `column`, by name or number: {list_columns(likely or table.columns)}.{hint}"
-    )
-
-
-def _clean(trace: Trace, unit: Unit) -> dict[str, int]:
-    """Replace the marks for a missing value by NaN, and count the readings that the rule applies to."""
-    values = trace.values
+def _clean(trace: Trace, step: float | None) -> dict[str, int]:
+    """Blank the overflow marks, and count the negative and the missing readings. A counter has no `step`."""
+    values, unit = trace.values, trace.unit
     infinite = np.isposinf(values) if unit.quantity == "level" else np.isinf(values)
     if infinite.any():
         raise ValueError(f"{trace.place(int(infinite.argmax()))}: the reading is infinite. Leave it blank.")
-    # These are far above sunlight in W/m^2, but ordinary readings in other units.
-    overflows = (
-        (6999, 7999, 9999, 99999) if unit.per_area and (unit.quantity, unit.scale) == ("power", 1) else ()
-    )
-    values[np.isin(values, MARKERS + overflows)] = np.nan
+    if unit.per_area and step:  # in other units, or over a day, the same numbers are ordinary readings
+        watts = unit.scale / (step if unit.quantity == "energy" else 1)
+        values[np.isin(values, [mark for mark in _OVERFLOWS if mark * watts > _BRIGHTEST])] = np.nan
     missing = int(np.isnan(values).sum())
     if missing == len(values):
-        raise ValueError(f"Every reading in {trace.column} is missing. Choose another `column`.")
+        raise ValueError(f"Every reading in {trace.source} is missing. Choose another `column`.")
     negative = 0 if unit.quantity == "level" else int((values < 0).sum())
     if negative and unit.quantity != "voltage" and not (values > 0).any():
         trace.notes.append("no reading is positive; if the file counts harvest as negative, change the sign")
-    return {
-        "samples": len(values),
-        "negative": negative,
-        "missing": missing,
-        "gaps": 0,
-        "duplicates": 0,
-        "resets": 0,
-    }
+    return {"negative": negative, "missing": missing}
 
 
-def _timeline(
-    trace: Trace, unit: Unit, step: float | None, slot: float | None, max_gap: float | None
-) -> Timeline:
+def _timeline(trace: Trace, step: float | None, slot: float | None, max_gap: float | None) -> Timeline:
     if step is None and trace.times is not None:
         return timeline_of(trace, max_gap)
-    if step is None and unit.quantity != "energy":
+    if step is None and trace.unit.quantity != "energy":
         raise ValueError(
-            f"Readings in {unit.text} need times, and none were found. "
+            f"Readings in {trace.unit.text} need times, and none were found. "
             "Give `step`, the time between samples, or `time_column`."
         )
     if step is None:

@@ -17,54 +17,86 @@ from typing import Any
 import numpy as np
 
 from jaxwf.io import limits
+from jaxwf.io.harvest.quantity import Conversion, combine
 from jaxwf.io.harvest.trace import Trace
+from jaxwf.io.parsing.cells import MARKERS
+from jaxwf.io.parsing.columns import Column, find_columns, list_columns
 from jaxwf.io.parsing.files import open_text, parsing
-from jaxwf.io.parsing.tables import Column, Table, find_column, list_columns
+from jaxwf.io.parsing.tables import Table
+from jaxwf.io.parsing.units import stated_unit
 
 TYPICAL_YEARS = ("TMY3", "PVGIS typical year", "EPW")
+_EPW_MISSING = 9999
 _IRRADIANCE = re.compile(
-    r"(clearsky )?(ghi|dni|dhi)|g[bdr]?\([hin]\)|etrn?|[du]w_solar|direct_n|diffuse|netsolar", re.I
+    r"(clearsky )?(ghi|dni|dhi)|g[bdr]?\([hin]\)|poa_\w+|etrn?|[du]w_solar|direct_n|diffuse|netsolar", re.I
 )
-_GLOBAL = [
-    r"ghi( ?[(\[].*)?|g\(h\)|dw_solar",
+_HORIZONTAL = [
+    r"ghi( ?[(\[].*)?|g\(h\)|dw_solar|allsky_sfc_sw_dwn",
     r"global horiz.*",
     r"global(?!.*(tilt|normal|uv|\d-?(deg|south))).*",
 ]
+# The global irradiance on a tilted plane, and its beam, diffuse and reflected parts.
+_PLANE = r"g\(i\)|poa_global"
+_PLANE_PARTS = r"g[bdr]\(i\)|poa_(direct|sky_diffuse|ground_diffuse)"
 
 
 def table_format(table: Table) -> str | None:
-    names = [column.labels[0].casefold() for column in table.columns if column.labels]
-    if "ghi source" in names:
-        return "TMY3"
-    if any(re.fullmatch(r"g[bd]?\([hin]\)", name) for name in names):
-        return "PVGIS typical year" if "time(utc)" in names else "PVGIS"
-    if {"year", "month", "day", "hour"} <= set(names) and "location id" in table.preamble.casefold():
-        return "NSRDB"
-    if {"date (mm/dd/yyyy)", "doy"} & set(names) and any("[w/m^2]" in name for name in names):
-        return "MIDC"
-    return None
+    names = {column.labels[0].casefold() for column in table.columns if column.labels}
+    preamble = table.preamble.casefold()
+    signs = {
+        "TMY3": "ghi source" in names,
+        "PVGIS typical year": "time(utc)" in names and "g(h)" in names,
+        "PVGIS": any(re.fullmatch(r"g[bd]?\([hin]\)|poa_ground_diffuse", name) for name in names),
+        "NSRDB": {"year", "month", "day", "hour"} <= names and "location id" in preamble,
+        "MIDC": {"date (mm/dd/yyyy)", "doy"} & names and any("[w/m^2]" in name for name in names),
+        "CAMS": {"observation period", "ghi"} <= names,
+        "NASA POWER": "allsky_sfc_sw_dwn" in names,
+    }
+    return next((form for form, found in signs.items() if found), None)
 
 
-def with_unit(column: Column) -> Column:
-    """A column of a solar format, with the unit that the format defines for it."""
-    name = column.labels[0] if column.labels else ""
-    unit = "W/m^2" if _IRRADIANCE.fullmatch(name) else "W" if name.casefold() == "p" else None
-    return replace(column, labels=(*column.labels, f"[{unit}]")) if unit and not column.unit else column
+def labels_with_unit(column: Column, form: str | None, preamble: str = "") -> tuple[str, ...]:
+    """A column's labels, with the unit that a legend above the table, or else the format, gives it."""
+    if column.unit or not column.name:
+        return column.labels
+    name = column.labels[0]
+    legend = re.search(rf"^[#\d. ]*{re.escape(name)}[.: ].*(\([^()]*\))", preamble, re.M)
+    unit = legend and stated_unit(legend[1])
+    if form and not unit:
+        irradiance = "Wh/m^2" if form == "CAMS" else "W/m^2"
+        unit = irradiance if _IRRADIANCE.fullmatch(name) else "W" if name.casefold() == "p" else None
+    return (*column.labels, f"[{unit}]") if unit else column.labels
 
 
-def global_horizontal(columns: Sequence[Column]) -> Column:
-    powers = [c for c in columns if c.labels and (with_unit(c).unit or "").casefold().startswith("w")]
-    for pattern in _GLOBAL:
-        found = [column for column in powers if re.fullmatch(pattern, column.labels[0], re.I)]
-        if len(found) == 1:
-            return found[0]
+def choose(columns: Sequence[Column], wanted: str | int | None) -> list[Column]:
+    """The `wanted` column, or the global irradiance: horizontal, or else on the only plane in the file."""
+
+    def named(pattern: str) -> list[Column]:
+        return [c for c in columns if c.labels and re.fullmatch(pattern, c.labels[0], re.I)]
+
+    parts = named(_PLANE_PARTS)
+    plane = named(_PLANE) or (parts if len(parts) == 3 else [])
+    if wanted is not None:
+        whole_plane = plane and re.fullmatch(_PLANE, str(wanted), re.I)
+        return plane if whole_plane else find_columns(columns, wanted, "column")
+    for pattern in _HORIZONTAL:
+        unstated = "W" if pattern == _HORIZONTAL[0] else ""  # only these names are sure to be irradiance
+        if len(found := [c for c in named(pattern) if (c.unit or unstated).upper().startswith("W")]) == 1:
+            return found
+    if plane and not named("p"):  # beside a system's power, either may be meant
+        return plane
+    likely = [c for c in columns if c.unit or labels_with_unit(c, "solar") != c.labels]
     raise ValueError(
         "No single column holds global horizontal irradiance. "
-        f"Choose one with `column`: {list_columns(powers or columns)}."
+        f"Choose one with `column`: {list_columns(likely or columns)}."
+        + " G(i) adds up the plane's parts."
+        * (len(plane) > 1)
     )
 
 
-def read_with_pvlib(path: Path, encoding: str | None, wanted: str | int | None) -> Trace | None:
+def read_with_pvlib(
+    path: Path, encoding: str | None, wanted: str | int | None, conversion: Conversion
+) -> Trace | None:
     """The trace in an EPW, SURFRAD or PVGIS JSON file; None for any other text."""
     with open_text(path, encoding) as file:
         start = file.read(4096)
@@ -72,26 +104,41 @@ def read_with_pvlib(path: Path, encoding: str | None, wanted: str | int | None) 
             form = "EPW"
         elif re.match(r".*\n[-\d. ]+ m +version +\d", start, re.I):
             form = "SURFRAD"
-        elif re.match(r'\s*\{\s*"', start):
+        elif re.match(r'\s*\{\s*"(inputs|outputs|meta)"', start):
             form = "PVGIS JSON"
         else:
             return None
         limits.check_limit(path.stat().st_size, limits.MAX_DOCUMENT_BYTES, "bytes")
         text = start + file.read()
+    if form == "PVGIS JSON" and not re.search(r'"outputs"\s*:.*"(tmy_)?hourly"', text, re.S):
+        return None
     with parsing(form):
         frame = _frame(form, text)
     if frame.empty:
         raise ValueError(f"The {form} file has no rows of data. Export it again.")
-    columns = [Column(index, (name,)) for index, name in enumerate(frame.columns)]
-    column = global_horizontal(columns) if wanted is None else find_column(columns, wanted, "column")
+    columns = choose([Column(index, (name,)) for index, name in enumerate(frame.columns)], wanted)
     with parsing(form):
-        values = frame.iloc[:, column.index].to_numpy(dtype=float, copy=True)
-    if form == "SURFRAD" and (flag := f"{column.name}_flag") in frame:
+        parts = [frame.iloc[:, column.index].to_numpy(dtype=float, copy=True) for column in columns]
+    values = combine(columns, parts, MARKERS + (_EPW_MISSING,) * (form == "EPW"))
+    if form == "SURFRAD" and (flag := f"{columns[0].name}_flag") in frame:
         values[frame[flag].to_numpy() == 1] = np.nan  # failed the network's quality control
-    last = frame["pressure_flag" if form == "SURFRAD" else "dhi"].iloc[-1] if "JSON" not in form else 0
-    if np.isnan(last):
+    if "JSON" not in form and np.isnan(frame["pressure_flag" if form == "SURFRAD" else "dhi"].iloc[-1]):
         raise ValueError("The last line is cut short. Remove it, or copy the file again.")
-    return Trace(with_unit(column), values, times=frame.index.tz_localize(None).to_numpy(), format=form)
+    columns = [replace(column, labels=labels_with_unit(column, form)) for column in columns]
+    times = frame.index.tz_localize(None).to_numpy()
+    trace = Trace(columns, conversion.unit_of(columns, timed=True), values, times=times, format=form)
+    if (
+        form == "EPW"
+        and (stated := re.search(r"^DATA PERIODS, *\d+, *(\d+)", text, re.I | re.M))
+        and int(stated[1]) > 1
+    ):
+        # pvlib stamps all records of an hour alike, and programs differ in how they fill in the minute.
+        place = frame.groupby(times).cumcount().to_numpy() % int(stated[1])
+        trace.times = times + place * (np.timedelta64(3600_000, "ms") // int(stated[1]))
+        trace.notes.append(
+            f"{stated[1]} records an hour; `unit` Wh/m^2 takes each as the energy of its own period"
+        )
+    return trace
 
 
 def _frame(form: str, text: str) -> Any:

@@ -9,6 +9,8 @@ from jaxwf.io import limits
 from jaxwf.io.harvest.trace import Trace
 from jaxwf.io.parsing.units import format_duration
 
+_ON_GRID = 1e-3  # of a step: how far rounding may have moved a time
+
 
 @dataclass(frozen=True)
 class Timeline:
@@ -42,16 +44,22 @@ def timeline_of(trace: Trace, max_gap: float | None) -> Timeline:
         trace.select(fresh)
         trace.notes.append(f"repeated rows dropped: {duplicates:,}")
         starts = starts[fresh]
+    if len(starts) == 1 and trace.lengths is not None and trace.lengths[0] > 0:
+        return even_timeline(1, float(trace.lengths[0]))
     if len(starts) == 1:
         raise ValueError("One sample does not show how long it lasts. Give `step`.")
 
     starts, step = _snap(starts, rounding)
     intervals = np.diff(starts)
     rounding += 1e-6 * step
-    gaps = _gaps(intervals, step) if max_gap is None else np.flatnonzero(intervals > max_gap + rounding)
-    widths = np.append(intervals, step)
-    widths[np.abs(widths - step) <= 4 * np.spacing(starts[-1])] = step
-    widths[gaps] = min(step, max_gap or step)
+    if trace.lengths is None:
+        gaps = _gaps(intervals, step) if max_gap is None else np.flatnonzero(intervals > max_gap + rounding)
+        widths = np.append(intervals, step)
+        widths[np.abs(widths - step) <= 4 * np.spacing(starts[-1])] = step
+        widths[gaps] = min(step, max_gap or step)
+    else:
+        widths = _stated_widths(trace, intervals, step)
+        gaps = np.flatnonzero(widths[:-1] < intervals)
     if gaps.size:
         lost = intervals[gaps] - widths[gaps]
         trace.notes.append(
@@ -60,7 +68,28 @@ def timeline_of(trace: Trace, max_gap: float | None) -> Timeline:
         )
         if step < 3601 and (lost == 3600).any():
             trace.notes.append("a gap of one hour may be a change to summer time; `step` ignores the times")
+    if trace.times_end:  # each interval belongs to the reading after it
+        widths = np.roll(widths, 1)
+        starts = starts - widths + widths[0]
     return Timeline(starts, widths, step, gaps.size, duplicates)
+
+
+def _stated_widths(trace: Trace, intervals: np.ndarray, step: float) -> np.ndarray:
+    """The lengths of the periods as the file states them, made to meet where they nearly do."""
+    assert trace.lengths is not None
+    lengths, tolerance = trace.lengths.astype(float), 2 * _ON_GRID * step
+    # An end such as 10:14:59, 10:14 or 31 January includes that whole second, minute or day.
+    slack, shortest = float((intervals - lengths[:-1]).min()), lengths.min()
+    if slack in (1, 60, 86400) and (shortest == 0 or (shortest + slack) % (5 * slack) == 0 or slack == 86400):
+        lengths += slack
+    room = np.append(intervals, np.inf)
+    if (wrong := (lengths <= 0) | (lengths > room + tolerance)).any():
+        raise ValueError(
+            f"{trace.place(int(wrong.argmax()))}: the period ends before it starts, or after the next "
+            "one does. Correct it, choose the starts alone with `time_column`, or give `step`."
+        )
+    lengths = np.where(abs(lengths - step) <= tolerance, step, lengths)
+    return np.where(lengths >= room - tolerance, room, lengths)
 
 
 def _snap(starts: np.ndarray, rounding: float) -> tuple[np.ndarray, float]:
@@ -71,7 +100,7 @@ def _snap(starts: np.ndarray, rounding: float) -> tuple[np.ndarray, float]:
     ticks = np.append(0, np.cumsum(np.rint(intervals / near)))
     mean = starts[-1] / ticks[-1]
     error = float(np.abs(starts - ticks * mean).max())
-    if error > 1e-3 * mean or not np.diff(ticks).all():
+    if error > _ON_GRID * mean or not np.diff(ticks).all():
         return starts, _simplest(median, rounding + 2 * np.spacing(starts[-1]))
     step = _simplest(mean, (3 * error + rounding) / ticks[-1])
     return ticks * step, step

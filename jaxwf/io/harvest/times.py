@@ -1,279 +1,247 @@
-"""Finding the times in a table, and reading them as seconds."""
+"""Which columns of a table give the time of each row, and whether it starts or ends the row's period."""
 
-import datetime
 import re
-from collections.abc import Sequence
-from functools import lru_cache
-from itertools import pairwise
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from jaxwf.io.parsing.cells import CLOCK, NUMBER, STAMP, TIME, evident_decimal, parse_number, tidy
-from jaxwf.io.parsing.tables import CellReader, Column, Table, find_column, list_columns
-from jaxwf.io.parsing.units import seconds_in, stated_time_unit
+from jaxwf.io.harvest.trace import Trace
+from jaxwf.io.parsing.calendar import DAY, SECOND, StampReader, find_parts, from_parts
+from jaxwf.io.parsing.cells import MONTH, NUMBER, TEXT, TIME, interval_mark, split_stamp, tidy
+from jaxwf.io.parsing.columns import Column, find_column, list_columns
+from jaxwf.io.parsing.tables import CellReader, Table
+from jaxwf.io.parsing.units import seconds_in
 
-_SECOND = 10**9
-_DAY = 86400 * _SECOND
-_PARTS = ("year", "month", "day", "doy", "hour", "minute", "second")
-
-
-@lru_cache(maxsize=2**17)
-def _clock_nanoseconds(text: str) -> int | None:
-    match = CLOCK.fullmatch(text)
-    if not match:
-        return None
-    *fields, fraction, half, sign, zone_hours, zone_minutes = match.groups()
-    numbers = [int(field) for field in fields if field]
-    hours, minutes, seconds = [0, *numbers] if fraction and len(numbers) == 2 else [*numbers, 0][:3]
-    if half:
-        hours = hours % 12 + 12 * (half in "pP")
-    if sign:
-        minutes -= int(sign + "1") * (60 * int(zone_hours) + int(zone_minutes or 0))
-    total = (3600 * hours + 60 * minutes + seconds) * _SECOND + int((fraction or ".")[1:10].ljust(9, "0"))
-    return total if hours < 10**6 else None
+_UNIX_SECONDS = (1.2e9, 2.1e9)  # 2008 to 2036
+_SPREADSHEET_DAYS = (25_000, 60_000)  # 1968 to 2064
+_LIKE_A_TIME = re.compile(
+    rf"\d+[-/.]\d+[-/.]\d|\d[:h]\d\d|^\d{{4}}\W?[WQ]\d|(^|\d\W?){MONTH}($|\W?\d)|\d ?([ap]m|m?s|min|h)$", re.I
+)
 
 
-def _day_number(text: str, day_first: bool) -> int | None:
-    """Days since 1970, or None if there is no such date."""
-    fields = re.findall(r"\d+", text)
-    if name := re.search("[a-z]{3}", text.lower()):
-        month = "janfebmaraprmayjunjulaugsepoctnovdec".index(name[0]) // 3 + 1
-        year, day = fields if len(fields[0]) == 4 else fields[::-1]
-        fields = [year, str(month), day]
-    elif len(fields) == 1:
-        fields = [text[:4], text[4:6], text[6:]]
-    elif len(fields[0]) < 4:
-        fields = fields[::-1] if day_first else [fields[2], *fields[:2]]
-    numbers = list(map(int, fields))
-    if len(fields[0]) == 2:
-        numbers[0] += 2000 if numbers[0] < 60 else 1900
-    try:
-        return (
-            (datetime.date(*numbers) - datetime.date(1970, 1, 1)).days if 1700 < numbers[0] < 2200 else None
-        )
-    except ValueError:
-        return None
+@dataclass
+class _Clock:
+    """One time for each row: the sum of stamps and parts of a date, or else one column of numbers."""
 
+    stamps: list[StampReader] = field(default_factory=list)
+    parts: dict[str, Column] = field(default_factory=dict)
+    number: Column | None = None
+    seconds: float = 1.0  # in the unit of `number`
 
-class _StampReader:
-    """Reads dates and clock times. Dates are only numbered at first, since their order shows late."""
-
-    def __init__(self, column: Column) -> None:
-        self.column = column
-        self.dates: dict[str, int] = {"": 0}
-        self.date_numbers: list[np.ndarray] = []
-        self.dated = bool(column.sample and STAMP.fullmatch(tidy(column.sample[0])))
-
-    def __call__(self, cells: Sequence[str], lines: np.ndarray) -> np.ndarray:
-        import pandas as pd
-
-        if self.dated and re.match(r"\d{4}-\d\d-\d\d", cells[0]):
-            stamps = pd.to_datetime(
-                np.array(cells, dtype=object), format="ISO8601", utc=True, errors="coerce", cache=False
-            )
-            if not stamps.hasnans and stamps.min().year > 1700 and stamps.max().year < 2200:
-                self.date_numbers.append(np.zeros(len(cells), dtype=np.int32))
-                return stamps.as_unit("ns").asi8
-        numbers, clocks = [], []
-        for index, cell in enumerate(cells):
-            date, _, clock = cell.partition(" ")
-            if not (date and clock and date in self.dates):
-                date, clock = self._split(tidy(cell))
-            nanoseconds = _clock_nanoseconds(clock)
-            if nanoseconds is None:
-                raise ValueError(
-                    f"Line {lines[index]}: {cell[:60]!r} in {self.column} is not a time like the others. "
-                    "Correct it, or give `step` to ignore the times."
-                )
-            numbers.append(self.dates.setdefault(date, len(self.dates)))
-            clocks.append(nanoseconds)
-        self.date_numbers.append(np.array(numbers, dtype=np.int32))
-        return np.array(clocks, dtype=np.int64)
-
-    def _split(self, cell: str) -> tuple[str, str]:
-        if not self.dated:
-            return "", cell if ":" in cell else ""
-        match = STAMP.fullmatch(cell)
-        return (match[1], match[2] or "0:00") if match else ("", "")
-
-    def add_dates(self, clocks: np.ndarray, day_first: bool | None) -> np.ndarray:
-        dates = list(self.dates)[1:]
-        if not dates:
-            return clocks
-        for before, after in pairwise(dates):
-            if re.fullmatch(r"\d\d\D\d\d\D\d\d", before) and before[:-2] == after[:-2]:
-                raise ValueError(
-                    f"Dates such as {before!r} and {after!r} may begin with the year. Write the year with "
-                    "four digits, or give `step` to ignore the times."
-                )
-        orders = (True, False) if day_first is None else (bool(day_first),)
-        readings = {order: [_day_number(date, order) for date in dates] for order in orders}
-        valid = {order: np.array([0, *days]) for order, days in readings.items() if None not in days}
-        if not valid:
-            wrong = dates[max(days.index(None) for days in readings.values())]
-            raise ValueError(f"{wrong!r} in {self.column} is not a date. Correct it, or check `day_first`.")
-        numbers = np.concatenate(self.date_numbers)
-        order = next(iter(valid))
-        if len(valid) == 2 and np.ptp((valid[True] - valid[False])[int(numbers.all()) :]):
-            if stated := re.search(r"(dd|tt)\W?mm\W?[yj]|mm\W?dd\W?y", self.column.name, re.I):
-                order = bool(stated[1])
-            elif "." not in dates[0]:  # dates with points put the day first wherever they are used
-                raise ValueError(
-                    f"Dates such as {dates[-1]!r} may have the day or the month first, and the two give "
-                    "different traces. Say which with `day_first`."
-                )
-        return clocks + (valid[order] * _DAY)[numbers]
-
-
-def _sample_numbers(column: Column) -> list[float]:
-    decimal = evident_decimal(column.sample) or "."
-    return [number for cell in column.sample if (number := parse_number(tidy(cell), decimal)) is not None]
-
-
-def _rises(column: Column) -> bool:
-    numbers = _sample_numbers(column)
-    return len(numbers) > 1 and numbers == sorted(numbers) and numbers[0] < numbers[-1]
-
-
-class Clock:
-    """The columns that give the time of each row: stamps, parts of a date, or one column of numbers."""
-
-    def __init__(
-        self, table: Table, chosen: str | int | None, unit: str | None, taken: Column | None
-    ) -> None:
-        self.table, self.unit, self.seconds = table, unit, 1.0
-        self.stamps: list[_StampReader] = []
-        self.parts: dict[str, Column] = {}
-        self.number: Column | None = None
-        free = [column for column in table.columns if column != taken]
-        stamps = [column for column in free if column.kind == TIME]
-        parts = {c.labels[0].casefold(): c for c in free if c.kind == NUMBER and c.labels}
-        zones = [name for name in parts if re.fullmatch(r"[a-z]{1,2}st|utc", name)]
-        if "doy" in parts and zones:  # raw MIDC files give the clock as hhmm, under the name of the time zone
-            parts["hhmm"] = parts[zones[0]]
-        parts = {name: parts[name] for name in (*_PARTS, "hhmm") if name in parts}
-
-        if chosen is not None:
-            column = find_column(table.columns, chosen, "time_column")
-            if column.kind == NUMBER:
-                self.number = column
-                return
-            stamps = [column, *(other for other in stamps if other != column)]
-        if stamps:
-            readers = list(map(_StampReader, stamps))
-            dates = [reader for reader in readers if reader.dated]
-            clocks = [reader for reader in readers if not reader.dated]
-            timed = [date for date in dates if any(map(_has_clock, date.column.sample))]
-            if timed and (chosen is None or timed[0] is readers[0]):
-                self.stamps = timed[:1]
-            else:
-                self.stamps = dates[:1] + clocks[:1]
-                if not clocks:
-                    self.parts = {name: parts[name] for name in _PARTS[4:] if name in parts}
-        elif "doy" in parts or {"month", "day"} <= parts.keys() or {"hour", "minute"} <= parts.keys():
-            self.parts = parts
-        elif named := [column for column in free if column.is_time]:
-            if len(named) > 1:
-                raise ValueError(f"Several columns hold times: {list_columns(named)}. Give `time_column`.")
-            self.number = named[0]
-        elif len(table.numeric) > 1:
-            # With no name to go by, a rising column may be the time. It is never used without its unit.
-            unnamed = [c for c in table.numeric if c != taken and (unit or not c.labels or _has_time_unit(c))]
-            self.number = next(filter(_rises, unnamed if unit or taken else unnamed[:1]), None)
-        if unit is not None and self.number is None:
-            raise ValueError(
-                "No column of numbers holds the times. Give `time_column` or leave `time_unit` out."
-            )
+    @property
+    def numeric(self) -> list[Column]:
+        return [self.number] if self.number else list(self.parts.values())
 
     @property
     def columns(self) -> list[Column]:
-        return [column for column, _ in self.readers]
+        return [reader.column for reader in self.stamps] + self.numeric
 
     @property
-    def readers(self) -> list[tuple[Column, CellReader]]:
-        numeric = [self.number] if self.number else self.parts.values()
-        return [(reader.column, reader) for reader in self.stamps] + [
-            (column, self.table.number_reader(column)) for column in numeric
-        ]
+    def dated(self) -> bool:
+        return any(reader.dated for reader in self.stamps) or bool(
+            {"year", "month", "doy"} & self.parts.keys()
+        )
 
-    def find_unit(self) -> None:
-        """Settle the unit of times that are plain numbers."""
+    def times(self, values: Iterator[np.ndarray], lines: np.ndarray, day_first: bool | None) -> np.ndarray:
+        """From the next arrays of `values`: nanoseconds, or seconds from a column of numbers."""
+        total = [reader.finish(next(values), day_first) for reader in self.stamps]
+        numbers = [next(values) for _ in self.numeric]
+        for column, found in zip(self.numeric, numbers, strict=True):
+            if not np.isfinite(found).all():
+                raise ValueError(
+                    f"Line {lines[np.argmin(np.isfinite(found))]} has no time in {column}. "
+                    "Fill it in, or give `step` to ignore the times."
+                )
         if self.number:
-            self.seconds = self._seconds_in_unit()
+            seconds = numbers[0] * self.seconds
+            # A spreadsheet's dates are fractions of a day, often cut to five or six decimals.
+            return (
+                np.rint(seconds) if self.seconds == 86400 and (abs(np.diff(seconds)) > 30).all() else seconds
+            )
+        if self.parts:
+            total.append(from_parts(dict(zip(self.parts, numbers, strict=True)), lines))
+        return sum(total[1:], total[0])
 
-    def _seconds_in_unit(self) -> float:
-        assert self.number
+
+def _stamp_reader(column: Column, end: bool = False) -> StampReader:
+    """For an interval, the reader of its start or of its `end`."""
+    if column.kind == NUMBER:
+        return StampReader(column, lambda cell: re.sub(r"[.,]0*$", "", cell.strip()))
+    mark = _interval(column)
+    return StampReader(column, (lambda cell: cell.rpartition(mark)[2 * end].strip()) if mark else None)
+
+
+def _interval(column: Column) -> str | None:
+    cells = [tidy(cell) for cell in column.sample]
+    mark = interval_mark(cells[0]) if column.kind == TIME else None
+    if not (mark and split_stamp(cells[0])):
+        return mark
+    # 10:00-05:00 may be a time with its offset from UTC, which changes once at most and starts no row.
+    starts, _, ends = zip(*(cell.rpartition("-") for cell in cells), strict=True)
+    offsets = len(set(ends)) <= 2 and all(re.match(r"(0?\d|1[0-2]):[03]0", end) for end in ends)
+    chained = len(cells) > 1 and starts[1].endswith(ends[0]) and ends[0] != ends[1]
+    return None if offsets and not chained else mark
+
+
+def _clock_among(columns: Sequence[Column], unit: str | None) -> _Clock:
+    """The clock that the first suitable columns make; it has no columns if none is named or spelled so."""
+    unix = unit is not None and seconds_in(str(unit)) != 86400  # ten digits can be seconds, or YYYYMMDDhh
+    compact = [c for c in columns if c.is_compact_date and not (unix and c.numbers[0] < 1e10)]
+    stamps = [_stamp_reader(column) for column in columns if column.kind == TIME or column in compact]
+    dates, clocks = ([reader for reader in stamps if reader.dated == dated] for dated in (True, False))
+    if whole := [reader for reader in dates if reader.timed]:
+        if not (clocks and clocks[0] is stamps[0] and clocks[0].column.ends_period):
+            return _Clock(whole[:1])
+        dates = []
+    parts = find_parts([column for column in columns if column not in compact], dated=bool(dates))
+    if clocks:
+        parts = {part: parts[part] for part in parts.keys() & {"year", "month", "day", "doy"}}
+    if stamps or len(parts) > 1 or parts.keys() & {"year", "month"}:
+        return _Clock(dates[:1] + clocks[:1], parts)
+    # Beside "T max", "T min" is a temperature.
+    extremes = {column.words.replace("max", "min") for column in columns if "max" in column.words}
+    named = [c for c in columns if (c.is_time and c.words not in extremes) or c in parts.values()]
+    if len(named) > 1:
+        raise ValueError(f"Several columns hold times: {list_columns(named)}. Give `time_column`.")
+    return _Clock(number=named[0] if named else None, seconds=86400.0 if "doy" in parts else 0.0)
+
+
+def _may_be_time(column: Column) -> bool:
+    """Whether a column of numbers rises like a time, though its name does not say that it is one."""
+    steps = np.diff(column.numbers)
+    if not column.rises or column.unit or column.other_quantity:
+        return False
+    even = (
+        len(steps) > 1
+        and steps[0] != 1
+        and np.allclose(steps, steps[0])
+        and not (column.name and column.is_index)
+    )
+    return bool(not column.labels or column.time_unit or _unix_unit(column) or even)
+
+
+def _unix_unit(column: Column) -> float | None:
+    units = (1.0, 1e-3, 1e-6, 1e-9) if column.numbers.size else ()
+    return next((s for s in units if _UNIX_SECONDS[0] < column.numbers[0] * s < _UNIX_SECONDS[1]), None)
+
+
+class Times:
+    """The clocks of a table: one for when each row's period starts, one for when it ends, or both."""
+
+    def __init__(self, table: Table, chosen: str | int | None, unit: str | None, taken: list[Column]) -> None:
+        self.table, self.unit = table, unit
+        free = [column for column in table.columns if column not in taken]
+        if chosen is not None:
+            named = find_column(table.columns, chosen, "time_column")
+            start = end = self._clock_with(named, [column for column in free if column != named])
+        else:
+            start = _clock_among([column for column in free if not column.ends_period], unit)
+            ending = [column for column in free if column.ends_period]
+            shared = [c for c in free if c not in ending and not c.starts_period and not start.number]
+            end = _clock_among(ending + shared, unit) if ending else _Clock()
+        if not any(column.ends_period for column in end.columns):
+            end = _Clock()
+        elif all(column in end.columns for column in start.columns):
+            start = _Clock()
+        if not start.columns and not end.columns and len(table.numeric) > 1:
+            # With no name to go by, a rising column may be the time. It is never used without its unit.
+            numeric = [column for column in table.numeric if column not in taken]
+            numeric = numeric if table.layout.header or unit or taken else numeric[:1]
+            rising = [c for c in numeric if _may_be_time(c)] or [c for c in numeric if unit and c.rises]
+            start.number = next(iter(rising), None)
+        for reader in start.stamps:
+            if _interval(reader.column) and "P" not in reader.column.sample[0].rpartition("/")[2][:1]:
+                end = _Clock([_stamp_reader(reader.column, end=True)])
+        self.start, self.end = start, end
+        self.columns = list(dict.fromkeys(start.columns + end.columns))
+        self._unread = [column for column in free if column not in self.columns]
+
+    def _clock_with(self, named: Column, others: list[Column]) -> _Clock:
+        """The clock of the column that the user named, with the date or the clock time that it lacks."""
+        alone = _clock_among([named], self.unit)
+        if not alone.stamps:
+            return _Clock(number=named, seconds=alone.seconds * bool(alone.number))
+        if alone.dated and alone.stamps[0].timed:
+            return alone
+        lacking = [c for c in others if c.kind != TIME or _stamp_reader(c).dated != alone.dated]
+        joined = _clock_among([named, *lacking], self.unit)
+        return joined if named in joined.columns else alone
+
+    def check(self, readings: Sequence[Column]) -> None:
+        """Settle the unit of plain numbers, and refuse times that would otherwise be passed over."""
+        if set(readings) & set(self.columns):
+            raise ValueError(f"`column` and `time_column` both name {readings[0]}. Change one.")
+        for clock in (self.start, self.end):
+            if clock.number:
+                clock.seconds = self._seconds_in(clock.number, clock.seconds)
+        if self.unit is not None and not any(column.kind == NUMBER for column in self.columns):
+            raise ValueError(
+                "No column of numbers holds the times. Give `time_column` or leave `time_unit` out."
+            )
+        if any(clock.dated or clock.number for clock in (self.start, self.end)):
+            return
+        for column in self._unread:
+            cells = set(column.sample)
+            named = column.named_as_time and re.search(r"\d", "".join(cells))
+            if column.kind == TEXT and len(cells) > 1 and (named or all(map(_LIKE_A_TIME.search, cells))):
+                raise ValueError(
+                    f"The times in {column}, such as {column.sample[0][:60]!r}, are in an unknown form. "
+                    "Write them like 2024-03-05 10:00, or give `step` to ignore the times."
+                )
+
+    def _seconds_in(self, column: Column, implied: float) -> float:
         if self.unit is not None:
             if seconds := seconds_in(tidy(str(self.unit))):
                 return seconds
             raise ValueError(f"`time_unit` {self.unit!r} is unknown. Use ns, us, ms, s, min, h or d.")
-        if seconds := next(filter(None, map(stated_time_unit, reversed(self.number.labels))), None):
+        if seconds := column.time_unit or implied:
             return seconds
-        first = next(iter(_sample_numbers(self.number)), 0.0)
-        if re.search("stamp|unix|epoch", self.number.name, re.I):
-            for seconds in (1.0, 1e-3, 1e-6, 1e-9):
-                if 1.2e9 < first * seconds < 2.1e9:
-                    self.table.notes.append(f"took {self.number} as Unix time")
-                    return seconds
-        if re.search("date|datum", self.number.name, re.I) and 25_000 < first < 60_000:
-            self.table.notes.append(f"took {self.number} as spreadsheet dates")
+        if re.search("stamp|unix|epoch", column.words) and (seconds := _unix_unit(column)):
+            self.table.notes.append(f"took {column} as Unix time")
+            return seconds
+        if (
+            re.search("date|datum", column.words)
+            and _SPREADSHEET_DAYS[0] < column.numbers[0] < _SPREADSHEET_DAYS[1]
+        ):
+            self.table.notes.append(f"took {column} as spreadsheet dates")
             return 86400.0
         raise ValueError(
-            f"The times in {self.number} have no unit. Give `time_unit` (such as ms or s; d for spreadsheet "
+            f"The times in {column} have no unit. Give `time_unit` (such as ms or s; d for spreadsheet "
             "dates), or `step` to ignore them."
         )
 
-    def times(self, values: list[np.ndarray], lines: np.ndarray, day_first: bool | None) -> np.ndarray:
-        """What the readers returned, as datetime64 if there are dates, and as seconds if not."""
-        for column, numbers in zip(self.columns, values, strict=True):
-            if not np.isfinite(numbers).all():
-                raise ValueError(
-                    f"Line {lines[np.argmin(np.isfinite(numbers))]} has no time in {column}. "
-                    "Fill it in, or give `step` to ignore the times."
-                )
-        if self.number:
-            seconds = values[0] * self.seconds
-            # A spreadsheet's dates are fractions of a day, often cut to five or six decimals.
-            coarse = self.seconds == 86400 and (np.abs(np.diff(seconds)) > 30).all()
-            return np.rint(seconds) if coarse else seconds
-        total = np.zeros(len(lines), dtype=np.int64)
-        for reader in self.stamps:
-            total += reader.add_dates(values.pop(0), day_first)
-        parts = dict(zip(self.parts, values, strict=True))
-        if parts:
-            total += _from_parts(parts, lines)
-        if any(reader.dated for reader in self.stamps) or {"day", "doy"} & parts.keys():
-            return total.view("datetime64[ns]")
-        if re.search(r"(?<!h:)mm:ss", self.columns[0].name, re.I) and "." not in self.columns[0].sample[0]:
-            return total / _SECOND / 60
-        if total.max() <= _DAY:
-            total[1:] += _DAY * np.cumsum(np.diff(total) < -_DAY // 2)  # past midnight
-        return (total - total[0]) / _SECOND
+    @property
+    def readers(self) -> list[tuple[Column, CellReader]]:
+        readers: list[tuple[Column, CellReader]] = []
+        for clock in (self.start, self.end):
+            readers += [(reader.column, reader) for reader in clock.stamps]
+            readers += [(column, self.table.number_reader(column)) for column in clock.numeric]
+        return readers
 
-
-def _has_clock(cell: str) -> bool:
-    match = STAMP.fullmatch(tidy(cell))
-    return bool(match and match[2] and _clock_nanoseconds(match[2]))
-
-
-def _has_time_unit(column: Column) -> bool:
-    return any(map(stated_time_unit, column.labels))
-
-
-def _from_parts(parts: dict[str, np.ndarray], lines: np.ndarray) -> np.ndarray:
-    """Nanoseconds from columns such as Year, Month, Day, Hour and Minute."""
-    import pandas as pd
-
-    hours, minutes = np.divmod(parts.get("hhmm", 0), 100)
-    seconds = 3600 * (hours + parts.get("hour", 0)) + 60 * (minutes + parts.get("minute", 0))
-    seconds = seconds + parts.get("second", 0) + 86400 * (parts.get("doy", 1) - 1)
-    total = np.rint(seconds * _SECOND).astype(np.int64)
-    if not {"day", "doy"} & parts.keys():
-        return total
-    month, day = (1, 1) if "doy" in parts else (parts.get("month", 1), parts["day"])
-    calendar = {"year": parts.get("year", 2001), "month": month, "day": day}
-    dates = pd.DatetimeIndex(pd.to_datetime(pd.DataFrame(calendar, index=lines), errors="coerce"))
-    wrong = ~((dates.year > 1700) & (dates.year < 2200))
-    if wrong.any():
-        raise ValueError(f"Line {lines[wrong][0]} has no valid date. Correct it, or give `step`.")
-    return total + dates.as_unit("ns").asi8
+    def add_to(self, trace: Trace, values: Iterator[np.ndarray], day_first: bool | None) -> None:
+        """Give the trace its times, from what `readers` returned."""
+        assert trace.lines is not None
+        clocks = [clock for clock in (self.start, self.end) if clock.columns]
+        times, *ends = (clock.times(values, trace.lines, day_first) for clock in clocks)
+        trace.times_end = not self.start.columns
+        ending = ", which end their periods" * trace.times_end
+        trace.notes.insert(0, f"times from {' and '.join(map(str, self.columns))}{ending}")
+        if ends:
+            if bool(self.start.number) != bool(self.end.number):
+                raise ValueError(f"{list_columns(self.columns)} hold times of two kinds. Give `time_column`.")
+            lengths = ends[0] - times
+            if not self.end.number:  # a clock time alone may lie past midnight
+                lengths = np.where(self.end.dated and self.start.dated, lengths, (lengths - 1) % DAY + 1)
+                lengths = np.where((lengths < 0) & (ends[0] % DAY == 0), lengths + DAY, lengths) / SECOND
+            trace.lengths = lengths
+        if clocks[0].dated:
+            times = times.view("datetime64[ns]")
+        elif not clocks[0].number:
+            first = clocks[0].columns[0]
+            if re.search(r"(?<!h:)mm:ss", first.name, re.I) and "." not in first.sample[0]:
+                times //= 60
+            elif times.max() <= DAY:
+                times[1:] += DAY * np.cumsum(np.diff(times) < -DAY // 2)  # past midnight
+            times = (times - times[0]) / SECOND
+        trace.times = times

@@ -8,21 +8,32 @@ from functools import lru_cache
 import numpy as np
 
 NUMBER, TIME, BLANK, TEXT = "number", "time", "blank", "text"
-MARKERS = (-999, -999.9, -999.99, -6999, -7999, -9900, -9999, -9999.9, -9999.99, -99999)
+MARKERS = (-999, -999.9, -999.99, -6999, -7999, -9900, -9999, -9999.9, -9999.99, -99999, -999999)
 
-_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-DATE = (
+MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DATE = (
     r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](?:\d{4}|\d\d)|(?:19|20)\d\d[01]\d[0-3]\d"
-    rf"|\d\d?\.?[- /]?{_MONTH}[- /,]*(?:\d{{4}}|\d\d)|{_MONTH} \d\d?,? \d{{4}}|\d{{4}}[- /]{_MONTH}[- /]\d\d?"
+    rf"|\d\d?\.?[- /]?{MONTH}[- /,]*(?:\d{{4}}|\d\d)|{MONTH} +\d\d?,? \d{{4}}|\d{{4}}[- /]{MONTH}[- /]\d\d?"
+    rf"|(?:19|20)\d\d(?:-?[0-3]\d\d|[-/][01]\d)|{MONTH}[- ]\d{{4}}"  # a day of the year, or a whole month
 )
 CLOCK = re.compile(
-    r"(?:(\d+):([0-5]\d)(?::([0-5]\d|60))?|(\d\d)([0-5]\d)([0-5]\d)?)([.,]\d+)?"
-    r" ?(?:([ap])\.?m\.?)? ?(?:z|utc|gmt)? ?(?:([+-])(\d\d):?(\d\d)?)?",
+    r"(?:(\d+) days?,? )?(?:(\d+):([0-5]\d)(?::([0-5]\d|60))?|(\d\d)([0-5]\d)?([0-5]\d)?)([.,]\d+)?"
+    r" ?(?:([ap])\.?m\.?)? ?(z|utc|gmt)? ?(?:([+-])(\d\d?):?(\d\d)?)?"  # am or pm, and the offset from UTC
+    r" ?\(?((?-i:[A-Z]{1,4}T|MES?Z|MSK))?\)?",  # the zone's abbreviation
     re.I,
 )
-STAMP = re.compile(rf"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?({DATE})(?:(?:,? +|[t:_])(\d.*))?", re.I)
+_STAMP = re.compile(
+    rf"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?({_DATE})(?:(?:,? +|[t:_-]|(?<=\d{{8}}))(\d.*))?", re.I
+)
+_YEAR_LAST = re.compile(r"^(.* \d\d?) (\d\d:\d\d.*) (\d{4})$")  # as Java and the `date` command write it
+_INTERVAL_MARKS = ("/", " - ", "--", "–", " to ", "-")
 
-_MISSING = re.compile(r"|[-–—?.]+|[+-]?nan|n/?a|n\.a\.|null|none|missing|#(n/a|[a-z/0]+[!?])", re.I)
+_MISSING = re.compile(
+    r"|[-–—?.*#]+|[+-]?nan(\(ind\))?|-?1\.#(qnan|ind)0*|<?n[/.]?a\.?>?|nat|null|nil|none|#(n/a|[a-z/0]+[!?])"
+    r"|missing|unavailable|unknown|undefined|invalid|offline|error|err|fail(ed)?|bad|timeout|ovf"
+    r"|no[ _]?(data|value|reading)|not[ _]available",
+    re.I,
+)
 _NUMBERS = {
     mark: re.compile(
         rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)(?:e[+-]?\d+)?",
@@ -35,12 +46,17 @@ _UNMISTAKABLE = re.compile(r"[+-]?(?:\d\.\d*e[+-]\d+|inf(?:inity)?)", re.I)
 
 
 def tidy(cell: str) -> str:
-    """Plain forms of full-width characters, superscripts, special spaces and the minus sign."""
-    return unicodedata.normalize("NFKC", cell).replace("−", "-").strip()
+    """Plain forms of full-width characters, superscripts, line breaks, special spaces and the minus sign."""
+    return " ".join(unicodedata.normalize("NFKC", cell).replace("−", "-").split())
+
+
+def words(text: str) -> str:
+    """A name in lower case, with one space for whatever stands between its words."""
+    return " ".join(re.findall(r"[^\W_]+", tidy(text).casefold()))
 
 
 def parse_number(cell: str, decimal: str) -> float | None:
-    """The value of a tidy cell: NaN if it is marked as missing, None if it is not a number."""
+    """The value of a tidy cell: NaN if it is marked as missing, None if it is not a real number."""
     if _UNMISTAKABLE.fullmatch(cell):
         return float(cell)
     if _NUMBERS[decimal].fullmatch(cell):
@@ -48,31 +64,53 @@ def parse_number(cell: str, decimal: str) -> float | None:
     return np.nan if _MISSING.fullmatch(cell) else None
 
 
+def parse_complex(cell: str) -> complex | None:
+    """The value of a cell with an imaginary part, as MATLAB, NumPy, R or a spreadsheet writes it."""
+    plain = re.sub(r"[ *]", "", tidy(cell).lower()).replace(",", ".").replace("+-", "-")
+    try:
+        return complex(re.sub("im?", "j", plain)) if re.search(r"\d.*(im?|j)\)?$", plain) else None
+    except ValueError:
+        return None
+
+
+def split_stamp(cell: str) -> tuple[str, str] | None:
+    """The date and the clock time of a tidy cell, either of which may be empty; None if it is no time."""
+    if stamp := _STAMP.fullmatch(_YEAR_LAST.sub(r"\1 \3 \2", cell)):
+        return (stamp[1], stamp[2] or "") if not stamp[2] or CLOCK.fullmatch(stamp[2]) else None
+    return ("", cell) if ":" in cell[:14] and CLOCK.fullmatch(cell) else None
+
+
+def interval_mark(cell: str) -> str | None:
+    """What stands between the two times of a tidy cell, or between a time and an ISO duration."""
+    for mark in _INTERVAL_MARKS:
+        start, _, end = cell.rpartition(mark)
+        if split_stamp(start.strip()) and (split_stamp(end.strip()) or re.fullmatch(r"PT?\d\w+", end)):
+            return mark
+    return None
+
+
 @lru_cache(maxsize=4096)
 def cell_kind(cell: str) -> str:
     cell = tidy(cell)
     if _MISSING.fullmatch(cell):
         return BLANK
-    if any(pattern.fullmatch(cell) for pattern in (*_NUMBERS.values(), _UNMISTAKABLE)):
+    if any(parse_number(cell, mark) is not None for mark in ".,") or parse_complex(cell) is not None:
         return NUMBER
-    stamp = STAMP.fullmatch(cell)
-    if stamp:
-        return TIME if not stamp[2] or CLOCK.fullmatch(stamp[2]) else TEXT
-    return TIME if ":" in cell and CLOCK.fullmatch(cell) else TEXT
+    return TIME if split_stamp(cell) or interval_mark(cell) else TEXT
 
 
 def evident_decimal(cells: Sequence[str]) -> str | None:
     """The decimal mark under which more of the cells are numbers, if there is one."""
-    marked = [tidy(cell) for cell in set(cells) if "." in cell or "," in cell][:2000]
+    marked = [tidy(cell) for cell in dict.fromkeys(cells) if "." in cell or "," in cell][:2000]
     point, comma = (sum(parse_number(cell, mark) is not None for cell in marked) for mark in ".,")
     return None if point == comma else "." if point > comma else ","
 
 
 class NumberReader:
-    """Turns the cells of a column into floats, block by block, with NaN for a missing value."""
+    """Turns the cells of a column into numbers, block by block, with NaN for a missing value."""
 
-    def __init__(self, name: str, decimal: str | None, separator: str | None) -> None:
-        self.name, self.decimal, self.separator = name, decimal, separator
+    def __init__(self, name: str, decimal: str | None, separator: str, real: bool) -> None:
+        self.name, self.decimal, self.separator, self.real = name, decimal, separator, real
 
     def __call__(self, cells: Sequence[str], lines: np.ndarray) -> np.ndarray:
         text = "\n".join(cells)
@@ -85,15 +123,18 @@ class NumberReader:
                 return np.array([cell or "nan" for cell in plain] if "" in plain else plain, dtype=float)
             except ValueError:
                 pass
-        numbers = {cell: parse_number(tidy(cell), decimal) for cell in dict.fromkeys(cells)}
-        for cell, number in numbers.items():
-            if number is None:
-                hint = f" with the `decimal` mark {decimal!r}" if cell_kind(cell) == NUMBER else ""
-                raise ValueError(
-                    f"Line {lines[cells.index(cell)]}: {cell[:60]!r} in {self.name} is not a number{hint}. "
-                    "Correct that cell."
-                )
-        return np.array([numbers[cell] for cell in cells], dtype=float)
+        numbers = {cell: self._number(cell, decimal) for cell in dict.fromkeys(cells)}
+        for cell in (cell for cell, number in numbers.items() if number is None):
+            hint = f" with the `decimal` mark {decimal!r}" * (cell_kind(cell) == NUMBER)
+            raise ValueError(
+                f"Line {lines[cells.index(cell)]}: {cell[:60]!r} in {self.name} is not a number{hint}. "
+                "Correct that cell."
+            )
+        return np.array([numbers[cell] for cell in cells])
+
+    def _number(self, cell: str, decimal: str) -> complex | None:
+        number = parse_number(tidy(cell), decimal)
+        return parse_complex(cell) if number is None and not self.real else number
 
     def _customary_decimal(self, cells: Sequence[str], lines: np.ndarray) -> str | None:
         """Settle cells like 1.234, which read as a fraction or as thousands."""

@@ -27,12 +27,14 @@ _BASES = {
     r"j/s|w|watts?": ("power", 1.0),
     r"(?:j|joules?)(?:(?:/|[ _]per[ _])(?:slot|sample))?": ("energy", 1.0),
     r"v|volts?": ("voltage", 1.0),
+    r"a|amp(?:ere)?s?": ("current", 1.0),
     r"dbm": ("level", 1e-3),
     r"dbw": ("level", 1.0),
 }
 _UNIT = re.compile(
     rf"(?P<prefix>{'|'.join(_PREFIXES)})?(?P<base>{'|'.join(_BASES)})"
-    r"(?:(?:[ _]?(?:/|per)[ _]?|[ _.·*])?(?P<length>[cm]?m) ?(?:\^|\*\*)?-?2)?",
+    r"(?:(?:[ _]?(?:/|per)[ _]?|[ _.·*])?(?P<length>[cm]?m) ?(?:\^|\*\*)?-?2)?"
+    r"(?:(?:/| per )(?P<time>day|d|hour|hr?))?",
     re.I,
 )
 _SQUARE_METRES = {"m": 1.0, "cm": 1e-4, "mm": 1e-6}
@@ -46,13 +48,23 @@ _SECONDS = {
     r"d(?:ays?)?": 86400.0,
 }
 BRACKETS = re.compile(r"[(\[{]([^()\[\]{}]*)[)\]}]")
+_STATISTIC = re.compile(r"[ _]+[(\[]?(avg|average|mean|tot|total|sum|ac|dc)[)\]]?$", re.I)
+# A number before a unit is a rating, as in "Roof 5 kW", unless it tells like things apart: "Panel 1 kWh".
+_BEFORE_UNIT = re.compile(
+    r"(?<!\d)(?<! [kmu]) |[_,/:]|(?<=[a-z]\d) "
+    r"|(?:panel|string|inverter|channel|ch|phase|sensor|meter|mppt|pv|node) \d (?!v$)"
+    r"|(?<!battery) \d\d? (?=k?wh$|\w?j$)|(?<=\d )(?=\S+m\^?-?2$)",
+    re.I,
+)
+_ACRONYM = re.compile(r"N[WJVA]|[Pp]a|PA|na|G[AV]")  # north-west and pascals, more often than not
+_NO_UNIT = re.compile(r"[PpUu]v|[PU]V|P[WJ]h?")  # photovoltaic, ultraviolet, or peta as much as pico
 
 
 @dataclass(frozen=True)
 class Unit:
     text: str
-    quantity: str  # "energy", "power", "voltage", or "level" for power in decibels
-    scale: float  # to joules, watts or volts, per square metre if `per_area`
+    quantity: str  # "energy", "power", "voltage", "current", or "level" for power in decibels
+    scale: float  # to joules, watts, volts or amperes, per square metre if `per_area`
     per_area: bool
 
 
@@ -61,11 +73,11 @@ def parse_unit(text: str, *, trust_capitals: bool = True) -> Unit:
     if not match:
         raise ValueError(
             f"`unit` {text!r} is unknown. Use J, Wh, W, V or dBm, with a prefix or an area if needed: "
-            "mJ, kWh, uW, mV, W/m^2, mW/cm^2. Convert other quantities, such as lux or amperes, first."
+            "mJ, kWh, uW, mV, W/m^2, mW/cm^2. Convert other quantities, such as lux, first."
         )
     prefix, base, length = match["prefix"] or "", match["base"], match["length"]
     quantity, scale = next(value for key, value in _BASES.items() if re.fullmatch(key, base, re.I))
-    if prefix in ("m", "M") and quantity != "voltage":
+    if prefix in ("m", "M") and quantity not in ("voltage", "current"):
         if base[0].islower() or (prefix == "M" and not trust_capitals):
             symbol = base.capitalize()
             raise ValueError(
@@ -74,19 +86,37 @@ def parse_unit(text: str, *, trust_capitals: bool = True) -> Unit:
             )
         prefix = "milli" if prefix == "m" else "mega"
     scale *= _PREFIXES[prefix.casefold()] if prefix else 1.0
+    if match["time"]:
+        if quantity != "energy":
+            raise ValueError(f"Only energy can be per unit of time, unlike {text!r}. Give another `unit`.")
+        quantity, scale = "power", scale / (seconds_in(match["time"]) or 1.0)
     return Unit(match[0], quantity, scale / _SQUARE_METRES[length.lower()] if length else scale, bool(length))
 
 
+def measure_of(text: str) -> str:
+    """What a known unit measures, whatever its prefix or period: "energy", "power per area" and so on."""
+    match = _UNIT.fullmatch(tidy(text))
+    assert match
+    quantity = next(value[0] for key, value in _BASES.items() if re.fullmatch(key, match["base"], re.I))
+    return quantity.replace("level", "power") + " per area" * bool(match["length"])
+
+
 def _unit_places(label: str) -> list[str]:
-    """Where a label may state a unit: in brackets, else at its end, as in power_mW, but not in "5 kW"."""
-    if bracketed := BRACKETS.findall(label):
-        return [text.strip() for text in reversed(bracketed)]
-    return [label, *(label[gap.end() :] for gap in re.finditer(r"(?<!\d) |[_,/:]", label))]
+    """Where a label may state a unit, the likeliest first: at its end, in brackets, or as its first word."""
+    label = _STATISTIC.sub("", label)
+    bracketed = [text.strip() for text in reversed(BRACKETS.findall(label))]
+    ends = [label, *(label[gap.end() :] for gap in _BEFORE_UNIT.finditer(label))]
+    first = re.match(r"(\S\S+) (?!per\b)[a-z ]+$", label, re.I)
+    bare = [*ends, *([first[1]] if first else [])]
+    return [text for text in bare if not _ACRONYM.fullmatch(text)] + bracketed
 
 
 def stated_unit(label: str) -> str | None:
     """The text of the harvest unit in a column's label."""
-    return next((text for text in _unit_places(label) if _UNIT.fullmatch(text)), None)
+    # Outside brackets, a lone A more often tells one panel from another.
+    amperes = re.search(r"[(\[]a|current|^i[ _/]|^(?-i:A)$", label, re.I)
+    places = (text for text in _unit_places(label) if amperes or text not in ("A", "a"))
+    return next((text for text in places if _UNIT.fullmatch(text) and not _NO_UNIT.fullmatch(text)), None)
 
 
 def seconds_in(unit: str) -> float | None:
@@ -102,7 +132,7 @@ def is_bare_unit(label: str) -> bool:
     """Whether a cell belongs to a row of units, or to a logger's row of statistics, under the names."""
     return bool(
         BRACKETS.fullmatch(label)
-        or _UNIT.fullmatch(label)
+        or (label not in ("a", "A") and stated_unit(label) == label)
         or label.casefold() in ("s", "ms", "us", "μs", "db", "%", "-", "°c", "avg", "smp", "tot")
     )
 

@@ -1,0 +1,159 @@
+"""The columns of a table, and the role that each one's name and first values give it."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from jaxwf.io.parsing.cells import NUMBER, TIME, evident_decimal, parse_number, split_stamp, tidy, words
+from jaxwf.io.parsing.units import BRACKETS, stated_time_unit, stated_unit
+
+_INDEX = re.compile(
+    r"|unnamed.*|index|idx|id|row( ?(names?|number))?|no|nr|n|i|level 0"
+    r"|(time ?)?(slot|sample|packet|step|record|frame)( ?(index|number|id|no))?"
+)
+_TIME = re.compile(
+    r"\b(time|timestamp|date|datetime|elapsed|epoch|unix|uptime|yyyy\w+|zeit\w*|datum|fecha|hora|heure|tiempo)\b"
+    r"|^(ts?|millis|micros|ms|secs?|seconds|minutes|hours?|days?|weeks?|when)$"
+    r"|^(ts? (\w?s|sec|min|h)|t[mnuμ]s|tsec)$"
+)
+_OTHER_QUANTITIES = {
+    "voltage": r"volt(age|s)?|v(bat+|cc|dd|oc|bus|cap|in|out)",
+    "current": r"current(?! (power|energy|yield|production|value))|isc",
+    "temperature": r"temp\w*|t ?(min|max|amb|air)|deg ?[cf]|celsius",
+    "illuminance": r"k?lux|lx|illuminance",
+    "a percentage": r"humidity|rh|soc|percent|pct",
+    "weather": r"wind(?! (power|energy))|pressure|hpa|mbar|rain\w*|precip\w*",
+    "a charge": r"m?ah",
+}
+_STARTS = re.compile(r"\b(start\w*|begin\w*|from|von)\b")
+_ENDS = re.compile(r"\b(end(s|ed|ing|e)?|endtime|until|to$|stop|bis)\b|^he$")
+
+
+@dataclass(frozen=True)
+class Column:
+    index: int
+    labels: tuple[str, ...] = ()  # its name, then what stands under the name
+    groups: tuple[str, ...] = ()  # what stands over the name
+    kind: str = NUMBER  # BLANK if its first rows hold nothing
+    sample: tuple[str, ...] = ()
+
+    @property
+    def name(self) -> str:
+        return " ".join(self.labels)
+
+    @cached_property
+    def words(self) -> str:
+        """The name as `cells.words` gives it, with camelCase split."""
+        return words(
+            re.sub(r"(?<=[a-z])(?=[A-Z][a-z]{2})", " ", self.name).replace("Time Stamp", "timestamp")
+        )
+
+    @cached_property
+    def unit(self) -> str | None:
+        return next(filter(None, map(stated_unit, reversed(self.labels))), None)
+
+    @property
+    def other_quantity(self) -> str | None:
+        """What the name says that it holds, if that is neither energy nor power."""
+        name = "" if re.search("power|energ|irradi", self.words) else self.words
+        found = (key for key, names in _OTHER_QUANTITIES.items() if re.search(rf"\b({names})\b", name))
+        return next(
+            found, "a percentage" if "%" in self.name else "temperature" if "°" in self.name else None
+        )
+
+    @property
+    def time_unit(self) -> float | None:
+        """In seconds."""
+        return next(filter(None, map(stated_time_unit, reversed(self.labels))), None)
+
+    @cached_property
+    def numbers(self) -> np.ndarray:
+        """The real numbers of the sample, without the missing ones."""
+        decimal = evident_decimal(self.sample) or "."
+        numbers = np.array([parse_number(tidy(cell), decimal) for cell in self.sample], dtype=float)
+        return numbers[np.isfinite(numbers)]
+
+    @property
+    def rises(self) -> bool:
+        steps = np.diff(self.numbers)
+        return bool((steps >= 0).all() and steps.any())
+
+    @cached_property
+    def is_compact_date(self) -> bool:
+        """Whether it holds digits such as 202403051000, under no name that says they are something else."""
+        if self.kind != NUMBER or self.unit or self.time_unit or re.search("unix|epoch", self.words):
+            return False
+        stamps = [split_stamp(f"{number:.15g}") for number in self.numbers]
+        valid = all(s and re.fullmatch(r"\d{4}((0[1-9]|1[0-2])\d\d|\d{3})", s[0]) for s in stamps)
+        named = self.named_as_time or self.starts_period or self.ends_period
+        return bool(stamps and valid and (named or (self.rises and self.numbers[0] > 1e7)))
+
+    @property
+    def named_as_time(self) -> bool:
+        edge = self.time_unit and (self.starts_period or self.ends_period)
+        named = _TIME.search(self.words) or any(_TIME.search(words(label)) for label in self.labels)
+        return bool(named or edge) and not self.unit
+
+    @property
+    def starts_period(self) -> bool:
+        return bool(_STARTS.search(self.words))
+
+    @property
+    def ends_period(self) -> bool:
+        return bool(_ENDS.search(self.words)) and not self.starts_period
+
+    @property
+    def is_time(self) -> bool:
+        return self.kind == TIME or (self.kind == NUMBER and self.named_as_time)
+
+    @property
+    def is_index(self) -> bool:
+        """Whether it numbers the rows. R calls a nameless column that it has read X, or ...1."""
+        renamed = self.name in ("X", "...1") and self.index == 0 and (np.diff(self.numbers) == 1).all()
+        return bool(self.labels and (_INDEX.fullmatch(words(self.labels[0])) or renamed) and not self.unit)
+
+    def __str__(self) -> str:
+        return f"column {self.name[:80]!r}" if self.name else f"column {self.index}"
+
+
+def list_columns(columns: Sequence[Column]) -> str:
+    shown = [f"{c.index} {c.name[:80]!r}" if c.name else str(c.index) for c in columns]
+    return ", ".join(shown[:24]) + (f" and {len(shown) - 24} more" if len(shown) > 24 else "")
+
+
+def find_column(columns: Sequence[Column], wanted: str | int, option: str) -> Column:
+    """The column with this name, exactly or else loosely, or at this position from 0."""
+    spellings: list[Callable[[str], str]] = [
+        tidy,
+        words,
+        lambda text: words(re.sub(BRACKETS.pattern + "$", "", text)),
+        lambda text: words(BRACKETS.sub("", text.removesuffix(stated_unit(text) or ""))),
+    ]
+    for spelling in spellings if isinstance(wanted, str) else []:
+        key = (tidy if spelling is tidy or re.fullmatch(r"-\d+", str(wanted)) else words)(str(wanted))
+        found = [c for c in columns if key and key in map(spelling, (c.name, *c.labels, *c.groups))]
+        if len(found) > 1:
+            raise ValueError(
+                f"`{option}` {wanted!r} fits several columns: {list_columns(found)}. Give its number."
+            )
+        if found:
+            return found[0]
+    if re.fullmatch(r"-?\d+", str(wanted)) and -len(columns) <= int(wanted) < len(columns):
+        return columns[int(wanted)]
+    garbled = any(not column.name.isascii() for column in columns)
+    raise ValueError(
+        f"`{option}` {wanted!r} is not in the file. Give a name or a number from: {list_columns(columns)}."
+        + " If these names look garbled, give `encoding`." * garbled
+    )
+
+
+def find_columns(columns: Sequence[Column], wanted: str | int | Sequence, option: str) -> list[Column]:
+    """Several columns, given as a sequence or with commas between them. A name may hold a comma too."""
+    if isinstance(wanted, str):
+        whole = any(f"{words(c.name)} ".startswith(f"{words(wanted)} ") and "," in c.name for c in columns)
+        wanted = [wanted] if whole else [name.strip() for name in wanted.split(",")]
+    names = wanted if np.iterable(wanted) else [wanted]
+    return [find_column(columns, name, option) for name in names]  # type: ignore[union-attr]

@@ -1,0 +1,110 @@
+"""From lines of text to rows of cells. A sheet of a workbook becomes such lines too."""
+
+import csv
+import datetime
+import re
+import warnings
+from collections.abc import Iterator
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+
+from jaxwf.io.parsing.cells import NUMBER, TIME, cell_kind
+from jaxwf.io.parsing.files import parsing
+
+Row = list[str]
+SPACES, UNSPLIT = " ", "\x1f"  # the second is a separator that never occurs, for a single column
+CONTINUED: Row = []
+_LONGEST_CELL = 50  # lines; a quote that stays open for longer is a stray one
+_SPACED_CELL = re.compile(r'"[^"]*"|\S+ +[+-] +\S+[ij]\b|\S+')  # "1 + 2i" is one cell
+
+
+def take_lines(source: Iterator[str], count: int) -> list[str]:
+    """The next `count` lines, and the few more that close a quoted cell."""
+    lines = list(islice(source, count))
+    if "".join(lines).count('"') % 2:
+        for line in islice(source, _LONGEST_CELL):
+            lines.append(line)
+            if line.count('"') % 2:
+                break
+    return lines
+
+
+def split_rows(lines: list[str], separator: str) -> list[Row]:
+    """One row for each line. A row with quoted line breaks is followed by `CONTINUED` for each."""
+    if separator == SPACES:
+        return [[cell.strip('"') for cell in _SPACED_CELL.findall(line)] for line in lines]
+    rows: list[Row] = []
+    while len(rows) < len(lines):
+        line = lines[len(rows)]
+        if '"' in line:
+            rows += _quoted_row(lines[len(rows) : len(rows) + _LONGEST_CELL], separator)
+        else:
+            rows.append([] if line.isspace() else [cell.strip() for cell in line.split(separator)])
+    return rows
+
+
+def _quoted_row(lines: list[str], separator: str) -> list[Row]:
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    try:
+        row = next(reader)
+    except csv.Error:  # a cell too long for the module
+        return [lines[0].split(separator)]
+    # Had a stray quote swallowed rows of data, they would begin with a value and have the table's width.
+    inner = [line.split(separator) for line in lines[1 : reader.line_num]]
+    swallowed = any(len(cells) >= len(row) and cell_kind(cells[0]) in (NUMBER, TIME) for cells in inner)
+    if inner and (
+        swallowed or '"' not in lines[len(inner)] or "".join(lines[: len(inner) + 1]).count('"') % 2
+    ):
+        return _quoted_row(lines[:1], separator)
+    return [row, *[CONTINUED] * len(inner)]
+
+
+def split_columns(lines: list[str], separator: str, width: int) -> list[Row] | None:
+    """The columns of lines that all have `width` plain cells, else None. Much faster than making rows."""
+    text = "".join(lines)
+    quoted = '"' in text
+    if "\0" in text or (quoted and separator == SPACES):
+        return None
+    if quoted:  # quotes that hide no separator or line break can go
+        pieces = text.split('"')
+        if separator in (inside := "".join(pieces[1::2])) or "\n" in inside:
+            return None
+        text = "".join(pieces)
+    text = text.replace("\n", f"{separator}\0{separator}")  # the end of a line becomes a cell of its own
+    cells = text.split() if separator == SPACES else text.split(separator)[:-1]
+    if len(cells) != len(lines) * (width + 1) or cells[width :: width + 1].count("\0") != len(lines):
+        return None
+    return [cells[index :: width + 1] for index in range(width)]
+
+
+def sheet_lines(path: Path, wanted: str | int | None) -> tuple[dict[str, list[str]], int]:
+    """The `wanted` sheet, or all, as lines with tabs between the cells; and how many sheets there are."""
+    import pandas as pd
+
+    # openpyxl warns of styles and extensions that it drops, none of which holds data.
+    with parsing("a workbook"), warnings.catch_warnings(), pd.ExcelFile(path, engine="openpyxl") as book:
+        warnings.filterwarnings("ignore", module="openpyxl")
+        every = list(map(str, book.sheet_names))
+        named = [
+            title for title in every if isinstance(wanted, str) and title.casefold() == wanted.casefold()
+        ]
+        titles = named or [title for n, title in enumerate(every) if wanted is None or str(n) == str(wanted)]
+        frames = {
+            title: pd.read_excel(book, title, header=None, dtype=object, na_filter=False) for title in titles
+        }
+    if not frames:
+        raise ValueError(f"`sheet` {wanted!r} is not in the workbook. Give one of {every}.")
+    return {
+        title: ["\t".join(map(_cell_text, row)) + "\n" for row in frame.to_numpy()]
+        for title, frame in frames.items()
+    }, len(every)
+
+
+def _cell_text(value: object) -> str:
+    if isinstance(value, float):
+        return np.format_float_scientific(value)
+    if isinstance(value, datetime.timedelta):
+        return f"{value.days} days {datetime.timedelta(0, value.seconds, value.microseconds)}"
+    return " ".join(str(value).replace('"', "").split())
