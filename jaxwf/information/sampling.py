@@ -1,7 +1,6 @@
 """Symbols and noise from Owen-scrambled Sobol points."""
 
 import dataclasses
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -12,8 +11,8 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from jaxwf.information.alphabet import Alphabet
+from jaxwf.information.sobol import BITS, directions_of
 
-_BITS = 30
 REPLICATES = 8
 
 
@@ -53,17 +52,6 @@ def _reversed_bits(x: Array) -> Array:
     return (x >> 16) | (x << 16)
 
 
-@functools.cache
-def _directions(dimensions: int) -> np.ndarray:
-    """Sobol's direction numbers, `(dimensions, _BITS)`, with the most significant digit in the lowest bit."""
-    from scipy.stats import qmc
-
-    # SciPy offers no public way to them but to walk the sequence, and these span all 2^30 points.
-    numbers = qmc.Sobol(dimensions, scramble=False, bits=_BITS)._sv
-    digits = (numbers[..., None] >> np.arange(_BITS - 1, -1, -1, dtype=np.uint32)) & 1
-    return (digits << np.arange(_BITS, dtype=np.uint32)).sum(-1, dtype=np.uint32)
-
-
 def _mixed(x: Array) -> Array:
     """A bijection in which every output bit depends on every input bit (MurmurHash3's constants)."""
     x = (x ^ (x >> 16)) * np.uint32(0x85EBCA6B)
@@ -81,12 +69,12 @@ def scramble_seeds(key: Array, replicate: Array, dimensions: int) -> Array:
 
 def sobol_block(seeds: Array, block: Array, size: int) -> Array:
     """Points `block × size` onwards of one scramble, as `(dimensions, size)` uint32; `size` is 2^k."""
-    directions = _directions(seeds.shape[-1])
+    directions = directions_of(seeds.shape[-1])
     low = size.bit_length() - 1
     base = np.zeros((len(directions), 1), np.uint32)
     for column in directions.T[:low]:
         base = np.hstack([base, base ^ column[:, None]])
-    chosen = (block.astype(jnp.uint32) >> np.arange(_BITS - low, dtype=np.uint32)) & 1
+    chosen = (block.astype(jnp.uint32) >> np.arange(BITS - low, dtype=np.uint32)) & 1
     start = lax.reduce(directions[:, low:] * chosen[None], np.uint32(0), lax.bitwise_xor, (1,))
     x = base ^ start[:, None]
     # Each step lets a bit depend only on lower ones, which is a nested scramble of the reversed digits; the

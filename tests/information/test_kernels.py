@@ -1,6 +1,7 @@
 """The fast kernels against the direct sum, on the very same samples."""
 
 import functools
+import hashlib
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ import pytest
 from scipy import special, stats
 
 import jaxwf as wf
-from jaxwf.information import kernels, sampling
+from jaxwf.information import kernels, sampling, sobol
 from jaxwf.information.alphabet import Half, real_model
 
 SKEWED = wf.Constellation([0, 1, 3], [0.7, 0.25, 0.05])
@@ -85,3 +86,19 @@ def test_scrambled_points_keep_the_sobol_structure_and_are_uniform():
     seventh = np.asarray(jax.vmap(points)(jax.vmap(jax.random.key)(jnp.arange(2000))))[..., 7]
     assert min(stats.kstest(column, "uniform").pvalue for column in seventh.T) > 1e-3
     assert abs(np.corrcoef(seventh.T) - np.eye(5)).max() < 0.08
+
+
+@pytest.mark.parametrize("dimensions", [1, 2, 40])
+def test_directions_from_the_recurrence_are_points_of_scipys_sequence(dimensions):
+    sequence = stats.qmc.Sobol(dimensions, scramble=False)
+    sequence.random(1)
+    for k, direction in enumerate(sobol.directions_of(dimensions).T[:20]):  # at most nine of them were read
+        digits = direction[:, None] >> np.arange(30)[None] & 1
+        point = sequence.fast_forward(2**k - 1).random(1)[0]
+        np.testing.assert_array_equal(digits @ 0.5 ** np.arange(1, 31), point)
+
+
+def test_all_thirty_directions_are_those_of_the_first_release():
+    """The digest is of SciPy's own table of Joe and Kuo's numbers, with the digits reversed."""
+    found = hashlib.sha256(sobol.directions_of(200).astype("<u4").tobytes()).hexdigest()
+    assert found == "353f142e36c6eeac72af175291c85b43be505cdb5dcd72b3bf97303f8fb22264"

@@ -1,0 +1,65 @@
+"""Sobol's direction numbers, from the points that SciPy's generator gives.
+
+Point `2^(k+1) - 1` of the unscrambled sequence is direction `k` itself, but walking to the last one takes
+2^30 steps. So only the first few are read. They show each dimension's primitive polynomial, and its
+recurrence gives the rest. With the most significant digit in the lowest bit, and a degree of s, that is
+
+    v[k] = a[1] v[k-1] ^ ... ^ a[s-1] v[k-s+1] ^ v[k-s] ^ (v[k-s] << s).
+"""
+
+import functools
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+BITS = 30
+"""Binary digits of a point, and so the number of directions."""
+
+
+def _degrees() -> Iterator[int]:
+    """Of the dimensions after the first, which take all primitive polynomials in order of degree."""
+    for degree in itertools.count(1):
+        order = 2**degree - 1
+        totient = int((np.gcd(np.arange(order), order) == 1).sum())
+        yield from [degree] * (totient // degree)
+
+
+def _first_directions(dimensions: int, count: int) -> list[list[int]]:
+    from scipy.stats import qmc
+
+    sequence = qmc.Sobol(dimensions, scramble=False, bits=BITS)
+    sequence.random(1)  # the origin
+    columns = []
+    for k in range(count):
+        sequence.fast_forward(2**k - 1)
+        columns.append(sequence.random(1)[0] * 2**BITS)
+    return [[int(f"{int(value):0{BITS}b}"[::-1], 2) for value in row] for row in np.transpose(columns)]
+
+
+def _continued(first: list[int], degree: int) -> list[int]:
+    """All the directions of a dimension, from the first `degree + 1`."""
+    v = first[:degree]
+    # The highest bit of v[k] is bit k, so the coefficients can be read off one after another.
+    rest, lags = first[degree] ^ v[0] ^ (v[0] << degree), []
+    for lag in range(1, degree):
+        if rest >> (degree - lag) & 1:
+            rest ^= v[degree - lag]
+            lags.append(lag)
+    if rest:
+        raise RuntimeError("This SciPy's Sobol sequence is not Joe and Kuo's; install an earlier SciPy.")
+    while len(v) < BITS:
+        new = v[-degree] ^ (v[-degree] << degree)
+        for lag in lags:
+            new ^= v[-lag]
+        v.append(new)
+    return v
+
+
+@functools.cache
+def directions_of(dimensions: int) -> np.ndarray:
+    """`(dimensions, BITS)`, with the most significant digit in the lowest bit."""
+    degrees = list(itertools.islice(_degrees(), dimensions - 1))
+    first = _first_directions(dimensions, max(degrees, default=0) + 1)
+    van_der_corput = [1 << k for k in range(BITS)]
+    return np.array([van_der_corput, *map(_continued, first[1:], degrees)], np.uint32)
