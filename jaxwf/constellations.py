@@ -81,13 +81,15 @@ class Constellation:
         xp = jnp if is_traced(p) else np
         return -(p * xp.log2(xp.where(p > 0, p, 1))).sum()
 
-    @functools.cached_property
+    @property
     def _identity(self) -> tuple:
+        """Read afresh each time, since the arrays of one that is not static can be written to."""
         if self.name != "custom":
             return (self.name,)
         if is_traced((self.points, self.probabilities)):
             return (id(self),)
-        return (self.is_complex, np.asarray(self.points).tobytes(), np.asarray(self.probabilities).tobytes())
+        arrays = np.asarray(self.points), np.asarray(self.probabilities)
+        return tuple((array.dtype, array.shape, array.tobytes()) for array in arrays)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Constellation) and self._identity == other._identity
@@ -97,6 +99,11 @@ class Constellation:
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError("A Constellation is immutable; make a new one.")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Pickling and deep copies would otherwise make the arrays of a static one writable."""
+        copy = unchecked(state["points"], state["probabilities"], name=state["name"], static=state["_static"])
+        vars(self).update(vars(copy))
 
     def __repr__(self) -> str:
         if self.name == "custom":
@@ -116,9 +123,17 @@ Inputs = Input | Sequence[Input]
 
 
 def unchecked(points: Any, probabilities: Any, *, name: str, static: bool = True) -> Constellation:
+    if static and points is not None:  # it will be the key of tables and of compiled code
+        points, probabilities = _read_only(points), _read_only(probabilities)
     constellation = object.__new__(Constellation)
     vars(constellation).update(points=points, probabilities=probabilities, name=name, _static=static)
     return constellation
+
+
+def _read_only(values: Any) -> np.ndarray:
+    array = np.array(values)
+    array.setflags(write=False)
+    return array
 
 
 def _normalised(points: Any, probabilities: Any) -> tuple[Any, Any]:
@@ -132,10 +147,7 @@ def _normalised(points: Any, probabilities: Any) -> tuple[Any, Any]:
 
 
 def _standard(points: np.ndarray, name: str) -> Constellation:
-    arrays = _normalised(points, np.ones(points.size))
-    for array in arrays:
-        array.setflags(write=False)
-    return unchecked(*arrays, name=name)
+    return unchecked(*_normalised(points, np.ones(points.size)), name=name)
 
 
 def _order(q: int) -> int:
@@ -208,7 +220,7 @@ def as_constellation(value: Any) -> Constellation:
         )
     if value._static or is_traced(value):
         return value
-    return unchecked(np.array(value.points), np.array(value.probabilities), name="custom")
+    return unchecked(value.points, value.probabilities, name="custom")
 
 
 def as_streams(inputs: Any, default_count: int) -> tuple[Constellation, ...]:

@@ -1,3 +1,5 @@
+import copy
+import pickle
 import subprocess
 import sys
 
@@ -58,6 +60,19 @@ def test_custom_points_get_unit_power_and_keep_their_mean():
 def test_errors(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+def test_writing_to_the_points_never_leaves_old_tables_behind():
+    own, wider = wf.Constellation([-1, 0, 1]), wf.Constellation([-3, 1, 2])
+    problem = wf.Problem(gains=[[1.0]], energy=[1.0], inputs=own)
+    assert own == problem.inputs[0] != wider
+    own.points[:] = wider.points
+    assert own == wider != problem.inputs[0] and hash(own) == hash(wider)
+    for held in (problem, copy.deepcopy(problem), pickle.loads(pickle.dumps(problem))):
+        assert held.inputs[0] == wf.Constellation([-1, 0, 1])
+        for array in (held.inputs[0].points, held.inputs[0].probabilities):
+            with pytest.raises(ValueError, match="read-only"):
+                array[0] = 0
 
 
 def test_importing_changes_nothing_and_loads_nothing_heavy():
