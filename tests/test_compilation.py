@@ -72,24 +72,16 @@ def test_the_gpu_branches_compute_what_the_cpu_ones_do(monkeypatch):
         np.testing.assert_allclose(ours, theirs, rtol=1e-9, atol=1e-10)
 
 
-def test_new_values_do_not_recompile():
+def test_new_values_do_not_recompile(caplog):
     def run(seed):
         problem = wf.Problem(**random_link(seed), inputs=MIXED, capacity=1.0 + seed, peak_power=0.5 + seed)
         wf.optimize_precoders(problem, key=jax.random.key(seed), starts=3, samples=256)
         wf.evaluate(problem, wf.mercury_water_flowing(problem).powers)
         wf.mutual_information(np.full((2, 3, 2, 2), seed + 1.0), MIXED, key=jax.random.key(seed))
 
-    events = []
-
-    def listener(event, duration, **_):
-        events.append(event)
-
     run(1)
-    jax.monitoring.register_event_duration_secs_listener(listener)
-    try:
+    with jax.log_compiles():  # which reports tracing and lowering too
         run(2)
-        assert not events
+        assert "Finished" not in caplog.text
         jax.jit(lambda x: x + 1)(1)
-        assert events
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listener)
+        assert "Finished tracing" in caplog.text and "Finished XLA compilation" in caplog.text

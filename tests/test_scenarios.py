@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 from jaxwf import scenarios
+from jaxwf._compat import enable_x64
 
 KEYS = jax.random.split(jax.random.key(1), 300)
 
@@ -54,7 +55,7 @@ def test_rayleigh_block_fading(field):
 
 
 def test_a_key_gives_the_same_draw_in_both_precisions():
-    with jax.enable_x64(False):
+    with enable_x64(False):
         single = scenarios.paper()
     double = scenarios.paper()
     assert (single.gains.dtype, double.gains.dtype) == (np.float32, np.float64)

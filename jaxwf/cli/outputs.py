@@ -3,12 +3,11 @@
 import tempfile
 import warnings
 from collections.abc import Callable, Iterable, Mapping
-from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from jaxwf._atomic import replacing_together
 from jaxwf.cli.options import Options
-from jaxwf.io.atomic import replacing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -36,11 +35,11 @@ def check_folder(options: Options, names: Iterable[str]) -> Path | None:
 
 
 def write_all(folder: Path, writers: Mapping[str, Callable[[Path], object]]) -> list[str]:
-    """Replace no file until all are written, so that a failure does not leave a mix of two runs."""
+    """Replace all the files or none, so that a failure does not leave a mix of two runs."""
     try:
-        with ExitStack() as drafts:
-            for name, write in writers.items():
-                write(drafts.enter_context(replacing(folder / name)))
+        with replacing_together([folder / name for name in writers]) as drafts:
+            for write, draft in zip(writers.values(), drafts, strict=True):
+                write(draft)
     except OSError as error:
         raise OSError(f"Cannot write to the folder {folder}: {error.strerror or error}.") from None
     return [str(folder / name) for name in writers]

@@ -14,9 +14,10 @@ import numpy as np
 
 from jaxwf import __version__
 from jaxwf._arrays import is_traced
+from jaxwf._atomic import replacing
+from jaxwf._compat import enable_x64
 from jaxwf.constellations import Constellation, as_constellation, unchecked
 from jaxwf.io import limits
-from jaxwf.io.atomic import replacing
 from jaxwf.io.parsing.files import FilePath, file_kind, parsing, reading
 from jaxwf.problem import Problem, gains_shape
 from jaxwf.solution import Solution
@@ -77,7 +78,7 @@ def load(path: FilePath) -> SavedResult:
     with reading(path) as file:
         entries = _read(file)
         try:
-            with jax.enable_x64(True):
+            with enable_x64(True):
                 problem = _problem(entries)
             arrays: dict[str, Any] = {name: entries[name] for name in _SOLUTION}
             stats = _nested({name: value for name, value in entries.items() if name.startswith("stats/")})

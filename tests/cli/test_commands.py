@@ -2,6 +2,7 @@ import csv
 import dataclasses
 import errno
 import inspect
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -114,14 +115,62 @@ def test_a_full_disk_keeps_the_earlier_results_and_prints_the_new(jaxwf, monkeyp
     assert [path.read_text() for path in Path("a").iterdir()] == ["earlier"]
 
 
+EARLIER = dict.fromkeys(["a.csv", "b.npy", "c.png"], "earlier")
+NEW = dict.fromkeys([*EARLIER, "d.mat"], "new")
+RENAMES = len(EARLIER) + len(NEW)
+
+
+def contents(folder):
+    return {path.name: path.read_text() for path in folder.iterdir()}
+
+
+def write_over_an_earlier_run(folder, monkeypatch, failure, failing):
+    """With the renames whose numbers are in `failing` broken. Checks each state that a kill could leave."""
+    for name, text in EARLIER.items():
+        (folder / name).write_text(text)
+    replace, calls = os.replace, []
+
+    def rename(source, target):
+        calls.append(target)
+        if len(calls) - 1 in failing:
+            raise failure
+        replace(source, target)
+        now = contents(folder)
+        assert len({now[name] for name in NEW if name in now}) <= 1
+        assert list(now.values()).count("earlier") == len(EARLIER)
+
+    monkeypatch.setattr(os, "replace", rename)
+    outputs.write_all(folder, dict.fromkeys(NEW, lambda path: path.write_text("new")))
+
+
+def test_files_of_two_runs_are_never_side_by_side(tmp_path, monkeypatch):
+    write_over_an_earlier_run(tmp_path, monkeypatch, None, [])
+    assert contents(tmp_path) == NEW
+
+
+@pytest.mark.parametrize("failure", [PermissionError(errno.EACCES, "In use"), KeyboardInterrupt()])
+@pytest.mark.parametrize("number", range(RENAMES))
+def test_a_failed_rename_puts_the_earlier_run_back(tmp_path, monkeypatch, failure, number):
+    with pytest.raises((OSError, KeyboardInterrupt)):
+        write_over_an_earlier_run(tmp_path, monkeypatch, failure, [number])
+    assert contents(tmp_path) == EARLIER
+
+
+@pytest.mark.parametrize("number", range(1, RENAMES))
+def test_files_that_cannot_be_put_back_are_kept_and_named(tmp_path, monkeypatch, number):
+    with pytest.raises(OSError, match=r"In use.*end in \.earlier-"):
+        write_over_an_earlier_run(tmp_path, monkeypatch, OSError(errno.EIO, "In use"), range(number, 99))
+    assert {name.split(".earlier-")[0]: text for name, text in contents(tmp_path).items()} == EARLIER
+
+
 @pytest.mark.parametrize("command", ["solve", "compare"])
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
         (f"{LINK} --out gains.csv/a", "Cannot write to the folder gains.csv/a"),
         ("--harvest absent.csv", "absent.csv: No such file"),
-        ("--harvest harvest.csv --unit W", "Give --step"),
-        ("--harvest harvest.csv --unit V", "Give --resistance"),
+        ("--harvest bare.csv --unit W", "Give --step"),
+        ("--harvest bare.csv --unit V", "Give --resistance"),
         ("--harvest harvest.csv --mean-power 1", "--mean-power applies to a drawn harvest"),
         ("--no-day-first", "--day-first applies to a harvest file"),
         ("--gains gains.csv --channels gains.csv", "not both"),
@@ -138,6 +187,7 @@ def test_a_full_disk_keeps_the_earlier_results_and_prints_the_new(jaxwf, monkeyp
     ],
 )
 def test_mistakes_are_reported_before_solving(jaxwf, command, flags, message):
+    Path("bare.csv").write_text("reading\n6\n0\n20\n5\n")
     run = jaxwf(f"{command} {flags}")
     assert (run.status, run.out) == (1, "") and message in run.err and "Running" not in run.err
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import jaxwf as wf
+from jaxwf._compat import enable_x64
 from tests import oracles
 
 H = np.array([[2.0, 1.0], [1.0, 1.0]])
@@ -44,7 +45,7 @@ def test_the_interval_stays_honest_near_saturation(snr):
 def test_float32_from_minus_60_to_100_db_and_with_a_rank_one_channel():
     snr = 10 ** (np.arange(-60, 101, 10) / 10)
     channels = np.concatenate([np.sqrt(snr)[:, None, None] * np.eye(2), np.full((1, 2, 2), 1e5)])
-    with jax.enable_x64(False):
+    with enable_x64(False):
         found = jax.device_get(wf.estimate(channels, "bpsk"))
     assert found.bits.dtype == np.float32
     expected = np.append(2 * wf.scalar_information(snr, "bpsk"), 1.5)  # +1 -1 and -1 +1 look alike

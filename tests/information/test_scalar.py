@@ -5,6 +5,7 @@ import pytest
 from scipy import special
 
 import jaxwf as wf
+from jaxwf._compat import enable_x64
 from jaxwf.constellations import as_constellation
 from jaxwf.information.scalar import Streams
 from tests import oracles
@@ -87,7 +88,7 @@ def test_derivatives_hold_at_zero_and_in_saturation():
 
 
 def test_float32():
-    with jax.enable_x64(False):
+    with enable_x64(False):
         bits, mmse = wf.scalar_information(SNR, "4-pam"), wf.mmse(SNR[:9], "4-pam")
     assert bits.dtype == np.float32
     np.testing.assert_allclose(np.asarray(bits), wf.scalar_information(SNR, "4-pam"), rtol=2e-6)

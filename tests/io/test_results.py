@@ -11,6 +11,7 @@ import pytest
 import scipy.io
 
 import jaxwf as wf
+from jaxwf._compat import enable_x64
 from jaxwf.io import load, save
 from tests.made_up import solution_for
 
@@ -78,7 +79,7 @@ def test_version_1_still_loads():
 
 
 def test_float64_survives_without_x64(tmp_path):
-    with jax.enable_x64(False):
+    with enable_x64(False):
         save(tmp_path / "again.npz", *load(VERSION_1))
         assert load(VERSION_1).problem.energy[2] == 1 / 3
     assert_same(load(tmp_path / "again.npz"), load(VERSION_1))

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import jaxwf as wf
+from jaxwf._compat import enable_x64
 from tests import oracles
 from tests.oracles import approx, assert_feasible
 
@@ -30,7 +31,7 @@ def test_gaussian_inputs_gain_nothing_from_rotations():
 def test_two_streams_share_the_one_mode_of_a_wide_channel_in_float32():
     keyed = wf.Constellation([0, 1], [0.7, 0.3])
     channels, energy = np.float32([[[1, 2]], [[0, 0]], [[3, 1]]]), np.float32([8, 0, 8])
-    with jax.enable_x64(False):
+    with enable_x64(False):
         problem = wf.Problem(channels, energy=energy, inputs=[keyed, "bpsk"])
         found = jax.device_get(wf.optimize_precoders(problem, **QUICK))
     assert_feasible(problem, found)
