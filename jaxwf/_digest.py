@@ -18,5 +18,6 @@ def digest(tree: Any) -> str:
     for leaf in jax.tree.leaves(tree):
         array = np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
         state.update(f"{array.dtype}{array.shape}".encode())
-        state.update(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
+        if array.nbytes:  # the tangents of integers have a type of no bytes, which cannot be viewed
+            state.update(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
     return state.hexdigest()

@@ -41,9 +41,16 @@ def main(rank, port, folder):
     options = {"checkpoint": folder / "sweep", "chunk_size": 1}
     bits = wf.batch.map(information, ITEMS, progress=lambda done, _: steps.append(done), **options)
     errors = []
-    for items, checkpoint in ((ITEMS + rank, None), (ITEMS, folder / ("sweep" if rank else "private"))):
+    weights = np.full(500, 1.0 + rank)
+    for function, items, checkpoint in (
+        (information, ITEMS + rank, None),
+        (lambda channel: (channel.sum() * weights).max(), ITEMS, None),
+        (lambda pair: pair[rank], (ITEMS, -ITEMS), None),
+        (lambda channel: {f"name {rank}": channel}, ITEMS, None),
+        (information, ITEMS, folder / ("sweep" if rank else "private")),
+    ):
         try:
-            wf.batch.map(information, items, checkpoint=checkpoint)
+            wf.batch.map(function, items, checkpoint=checkpoint)
         except ValueError as error:
             errors.append(str(error))
     np.savez(folder / f"result{rank}.npz", bits=bits, steps=steps, errors=errors)

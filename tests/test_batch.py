@@ -155,7 +155,11 @@ def test_a_checkpoint_of_something_else_is_refused(folder):
     manifest = folder / "manifest.json"
     with pytest.raises(ValueError, match="is a file"):
         batch.map(summary, VALUES, checkpoint=manifest)
-    for text, message in ((json.dumps({"jaxwf_checkpoint": 2}), "format 2"), ("[", "damaged")):
+    for text, message in (
+        (json.dumps({"jaxwf_checkpoint": 3}), "format 3"),
+        (json.dumps({"jaxwf_checkpoint": 2}), "damaged"),
+        ("[", "damaged"),
+    ):
         manifest.write_text(text)
         with pytest.raises(ValueError, match=message):
             batch.map(summary, VALUES, checkpoint=folder)
@@ -223,8 +227,9 @@ def test_two_processes_with_two_devices_each_finish_what_one_began(tmp_path):
         with np.load(tmp_path / f"result{rank}.npz") as found:
             np.testing.assert_allclose(found["bits"], expected, rtol=1e-12)
             assert found["steps"].tolist() == [6, 10, 11]
-            different_items, different_folders = found["errors"]
-            assert "same call" in different_items and "all share" in different_folders
+            *different_calls, different_folders = found["errors"]
+            assert ["same call" in error for error in different_calls] == [True] * 4
+            assert "all share" in different_folders
     result, steps = steps_of(function, items, checkpoint=tmp_path / "sweep")
     assert steps == []
     np.testing.assert_allclose(result, expected, rtol=1e-12)

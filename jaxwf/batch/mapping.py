@@ -1,6 +1,7 @@
 """The loop over chunks."""
 
 import contextlib
+import json
 import math
 import numbers
 import os
@@ -15,8 +16,12 @@ from jax.sharding import Mesh
 
 from jaxwf._arrays import require_count
 from jaxwf._digest import digest
-from jaxwf.batch.checkpoint import Checkpoint
-from jaxwf.batch.program import fitted_program, from_all_processes, text_digest
+from jaxwf._fingerprint import fingerprint
+from jaxwf.batch.checkpoint import Manifest, empty_results
+from jaxwf.batch.evidence import environment
+from jaxwf.batch.outline import Outline, outline_of
+from jaxwf.batch.program import fitted_program, from_all_processes
+from jaxwf.batch.resuming import Resumption
 from jaxwf.batch.rows import Layout, as_rows, flatten
 
 Report = Callable[[int, int], object]
@@ -63,6 +68,23 @@ def _require_agreement(mesh: Mesh, value: Any, message: str) -> None:
             raise ValueError(message)
 
 
+def _as_the_leader_has(mesh: Mesh, rows: np.ndarray, total: int) -> np.ndarray:
+    """Process 0's `rows`. Hosts of another kind would choose others, and all must run the same chunks."""
+    chosen = np.zeros(total, bool)
+    chosen[rows] = True
+    return np.flatnonzero(from_all_processes(mesh, chosen)[0])
+
+
+def _largest_share(total: int, mesh: Mesh, chunk_size: int | None, vectorize: bool) -> int:
+    """Items for one device in a chunk, before memory is counted."""
+    share = math.ceil(total / mesh.size)
+    return min(share, chunk_size or min(_WIDEST, share if vectorize else math.ceil(share / _STEPS)))
+
+
+def _in_chunks(rows: np.ndarray, size: int) -> Iterator[np.ndarray]:
+    return (rows[start : start + size] for start in range(0, len(rows), size))
+
+
 def map(
     function: Callable[[Any], Any],
     items: Any,
@@ -86,7 +108,8 @@ def map(
         memory_limit: bytes that a chunk may take on each device: inputs, results and workspace.
         chunk_size: the most items that a device takes at a time.
         checkpoint: a folder in which each finished chunk is saved. The same call then resumes, with any
-            chunks or devices. A folder from other items or another function is refused.
+            chunks or devices, and after an upgrade if stored items come out the same when computed again.
+            A folder from other items or another function is refused. `load` reads one without its function.
         progress: whether to show a bar, by default on a terminal; or a function to call with
             `(finished, total)` after each chunk.
         devices: by default all, of all processes.
@@ -106,53 +129,60 @@ def map(
         vectorize = mesh.devices[0].platform != "cpu"
     arrays, layout = as_rows(items)
     total = len(arrays[0])
-    result_layouts: list[Layout] = []
+    forms: list[tuple[Layout, Outline]] = []
 
     def one(*item: jax.Array) -> list:
-        leaves, result_layout = flatten(function(layout.restore(item)))
-        result_layouts.append(result_layout)
+        result = function(layout.restore(item))
+        leaves, result_layout = flatten(result)
+        forms.append((result_layout, outline_of(result)))
         return leaves
 
-    traced = jax.jit(one).trace(*(jax.ShapeDtypeStruct(array.shape[1:], array.dtype) for array in arrays))
-    results = [np.empty((total, *leaf.shape), leaf.dtype) for leaf in traced.out_info]
-    done = np.zeros(total, bool)
+    jaxpr = jax.make_jaxpr(one)(*(jax.ShapeDtypeStruct(array.shape[1:], array.dtype) for array in arrays))
+    result_layout, outline = forms[0]
+    results, done = empty_results(outline, total), np.zeros(total, bool)
 
     store = None
     if checkpoint is not None:
-        store = Checkpoint(Path(checkpoint), digest(arrays), text_digest(traced.lower()))
+        traced, device = fingerprint(jaxpr), mesh.devices[0]
+        ours = Manifest(digest(arrays), traced.digest, total, environment(device), outline)
+        store = Resumption(Path(checkpoint), ours, traced.calls_out)
         store.load(results, done)
     if mesh.is_multi_process:
         options = np.array([memory_limit, chunk_size or 0, vectorize, store is None], float)
-        program_id = np.frombuffer(text_digest(traced.lower()).encode(), np.uint8)
+        call = np.frombuffer(json.dumps([fingerprint(jaxpr).digest, outline]).encode(), np.uint8)
         _require_agreement(
             mesh,
-            (arrays, options, program_id),
+            (arrays, options, call),
             "The processes passed different `items`, functions or options; make the same call in each.",
         )
         _require_agreement(
-            mesh, done, "The processes see different files in `checkpoint`; use a folder that they all share."
+            mesh,
+            (done, [result[done] for result in results]),
+            "The processes see different files in `checkpoint`; use a folder that they all share.",
         )
     leads = not mesh.is_multi_process or jax.process_index() == 0
 
+    item_bytes = max(1, sum(array[:1].nbytes for array in (*arrays, *results)))
+    share = min(_largest_share(total, mesh, chunk_size, vectorize), memory_limit / (2 * item_bytes))
+    program = fitted_program(one, arrays, mesh, int(max(1, share)), vectorize, memory_limit)
+    if store is not None:
+        for rows in _in_chunks(_as_the_leader_has(mesh, store.probes(program), total), program.size):
+            store.verify(rows, program(arrays, rows), results)
+
     pending = np.flatnonzero(~done)
     if pending.size:
-        share = math.ceil(total / mesh.size)
-        share = min(share, chunk_size or min(_WIDEST, share if vectorize else math.ceil(share / _STEPS)))
-        item_bytes = max(1, sum(array[:1].nbytes for array in (*arrays, *results)))
-        share = int(max(1, min(share, memory_limit / (2 * item_bytes))))
-        program = fitted_program(one, arrays, mesh, share, vectorize, memory_limit)
         if store is not None and leads:
-            store.create()
+            store.claim()
         finished = total - pending.size
         with _reporter(progress, leads, finished, total) as report:
-            for start in range(0, pending.size, program.size):
-                rows = pending[start : start + program.size]
+            for rows in _in_chunks(pending, program.size):
                 found = program(arrays, rows)
                 if store is not None and leads:
-                    store.save(rows, found)
+                    store.save(program, rows, found)
                 for result, values in zip(results, found, strict=True):
                     result[rows] = values
-                report(finished + start + len(rows), total)
+                finished += len(rows)
+                report(finished, total)
         # No process may go on to read the folder before the last chunk is in it.
         from_all_processes(mesh, np.zeros(1, np.uint8))
-    return result_layouts[0].restore(results)
+    return result_layout.restore(results)

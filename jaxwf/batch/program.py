@@ -1,6 +1,5 @@
 """The compiled program for one chunk, sized to fit a memory limit."""
 
-import hashlib
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -11,14 +10,9 @@ from jax import lax
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxwf._reuse import jitted
+
 _SPLIT = PartitionSpec("items")
-_KEPT = 16
-_programs: dict[tuple, Any] = {}
-
-
-def text_digest(lowered: Any) -> str:
-    """A hash of a program, with the constants that its function read when it was traced."""
-    return hashlib.sha256(lowered.as_text().encode()).hexdigest()
 
 
 def from_all_processes(mesh: Mesh, value: np.ndarray) -> np.ndarray:
@@ -26,21 +20,16 @@ def from_all_processes(mesh: Mesh, value: np.ndarray) -> np.ndarray:
     return np.asarray(multihost_utils.process_allgather(value)) if mesh.is_multi_process else value[None]
 
 
-def _compiled(lowered: Any, mesh: Mesh) -> Any:
-    # Keyed by the program and not by the function, whose variables may have changed since the last call.
-    if "callback" in lowered.as_text():  # the text does not say which Python function is called back
-        return lowered.compile()
-    key = (text_digest(lowered), mesh)
-    _programs[key] = program = _programs.pop(key, None) or lowered.compile()
-    if len(_programs) > _KEPT:
-        del _programs[next(iter(_programs))]
-    return program
-
-
 class Program(NamedTuple):
     compiled: Any
     mesh: Mesh
     size: int  # items in a chunk, over all devices
+    vectorized: bool
+
+    @property
+    def arrangement(self) -> str:
+        """How a device goes through its items, which decides the rounding."""
+        return f"{self.size // self.mesh.size} {'at once' if self.vectorized else 'in a loop'}"
 
     def __call__(self, arrays: Sequence[np.ndarray], rows: np.ndarray) -> list[np.ndarray]:
         """The results for `rows`. A short chunk is filled up with repeats of its last item."""
@@ -66,8 +55,8 @@ def _build(one: Callable, arrays: Sequence[np.ndarray], mesh: Mesh, share: int, 
     split, size = NamedSharding(mesh, _SPLIT), share * mesh.size
     gathered = NamedSharding(mesh, PartitionSpec()) if mesh.is_multi_process else split
     shapes = [jax.ShapeDtypeStruct((size, *a.shape[1:]), a.dtype, sharding=split) for a in arrays]
-    lowered = jax.jit(sharded, out_shardings=gathered, keep_unused=True).lower(*shapes)
-    return Program(_compiled(lowered, mesh), mesh, size)
+    run = jitted(jax.make_jaxpr(sharded)(*shapes), out_shardings=gathered, keep_unused=True)
+    return Program(run.lower(*shapes).compile(), mesh, size, vectorize)
 
 
 def _bytes_on_a_device(program: Program) -> int:

@@ -1,6 +1,5 @@
 """Running a causal policy over a problem, slot by slot."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +10,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxwf._arrays import is_traced
-from jaxwf._digest import digest
+from jaxwf._reuse import call_afresh
 from jaxwf.policies import Observation, Policy
 from jaxwf.problem import Problem, require_problem
 from jaxwf.solution import Solution
@@ -97,10 +96,8 @@ def _granted(request: Array, seen: Observation) -> Array:
     return jnp.where(over, allowed * (shares / shares.sum()), request)
 
 
-def run_policy(problem: Problem, policy: Policy) -> Solution:
-    """`simulate` without its checks, for use inside a compiled function."""
-    link = Link.of(problem)
-    problem = link.problem
+def _spend(problem: Problem, policy: Policy) -> tuple[Array, Array, Array]:
+    """For each slot, the powers granted, the joules refused, and whether the request was valid."""
 
     def one_slot(carry: tuple[Array, Any], slot: dict[str, Any]) -> tuple[tuple, tuple]:
         seen = _observe(problem, slot, carry[0])
@@ -112,7 +109,10 @@ def run_policy(problem: Problem, policy: Policy) -> Solution:
         return (left, state), (powers, problem.slot_duration * (request - powers).sum(), valid)
 
     start = jnp.zeros_like(problem.energy[0]), policy.init(_first_observation(problem))
-    _, (powers, refused, valid) = lax.scan(one_slot, start, _timeline(problem))
+    return lax.scan(one_slot, start, _timeline(problem))[1]
+
+
+def _scored(link: Link, powers: Array, refused: Array, valid: Array) -> Solution:
     powers = time_last(jnp.where(valid.all(), powers, 0))
     return assemble(
         link._replace(valid=link.valid & valid.all()),
@@ -122,9 +122,13 @@ def run_policy(problem: Problem, policy: Policy) -> Solution:
     )
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _compiled(problem: Problem, policy: Policy, behaviour: tuple[str, str]) -> Solution:
-    return run_policy(problem, policy)
+def run_policy(problem: Problem, policy: Policy) -> Solution:
+    """`simulate` without its checks, for use inside a compiled function."""
+    link = Link.of(problem)
+    return _scored(link, *_spend(link.problem, policy))
+
+
+_compiled_link, _compiled_score = jax.jit(Link.of), jax.jit(_scored)
 
 
 def simulate(problem: Problem, policy: Policy | Callable[[Observation], Array]) -> Solution:
@@ -143,17 +147,9 @@ def simulate(problem: Problem, policy: Policy | Callable[[Observation], Array]) 
     """
     require_problem(problem)
     policy = _as_pytree(policy)
-
-    def first_request(problem: Problem, policy: Policy) -> tuple[Array, Any]:
-        seen = _first_observation(problem)
-        return _request(policy, seen, policy.init(seen))
-
-    # A function may read variables that have changed since it was compiled, such as weights in training.
-    # So compiled code is reused only if the policy still does the same.
-    traced = jax.make_jaxpr(first_request)(problem, policy)
-    if is_traced(traced.consts):
-        return run_policy(problem, policy)
-    solution = _compiled(problem, policy, (str(traced.jaxpr), digest(traced.consts)))
+    link = _compiled_link(problem)
+    # A policy may read variables that have changed since the last call, such as weights in training.
+    solution = _compiled_score(link, *call_afresh(_spend, link.problem, policy))
     valid = solution.stats["valid"]
     if not is_traced(valid) and not np.all(valid):
         raise ValueError(

@@ -1,0 +1,53 @@
+"""Compiled code for a user's function, whose variables may have changed since it was last called.
+
+`jax.jit` goes by a function's identity, and would keep the old values. Here the function is traced on every
+call, and earlier code runs only if it was compiled from an equal jaxpr.
+"""
+
+import threading
+from collections import deque
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+from jax.extend import core
+
+from jaxwf._arrays import is_traced
+from jaxwf._fingerprint import Fingerprint, fingerprint
+
+_KEPT = 32  # each holds on to its code and its captured arrays
+
+
+class _Entry(NamedTuple):
+    fingerprint: Fingerprint
+    options: dict[str, Any]
+    run: Any
+
+
+_entries: deque[_Entry] = deque(maxlen=_KEPT)  # the most recently used first
+_lock = threading.Lock()
+
+
+def jitted(jaxpr: core.ClosedJaxpr, *, with_rules: bool = False, **options: Any) -> Any:
+    """`jax.jit` of `jaxpr` with `options`: for an equal jaxpr the same object, so that JAX finds its code."""
+    fresh = fingerprint(jaxpr, with_rules=with_rules)
+    with _lock:
+        for index, entry in enumerate(_entries):
+            if entry.options == options and entry.fingerprint.still_matches(fresh):
+                del _entries[index]
+                break
+        else:
+            entry = _Entry(fresh, options, jax.jit(core.jaxpr_as_fun(jaxpr), **options))
+        _entries.appendleft(entry)
+    return entry.run
+
+
+def call_afresh(function: Callable, *arguments: Any) -> Any:
+    """`function(*arguments)` as it is now, compiled."""
+    # A new lambda, because JAX keeps the trace of a function that it has seen.
+    jaxpr, shapes = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*arguments)
+    if is_traced(jaxpr.consts):  # they belong to the caller's trace, and must not outlive it
+        run = core.jaxpr_as_fun(jaxpr)
+    else:
+        run = jitted(jaxpr, with_rules=is_traced(arguments))
+    return jax.tree.unflatten(jax.tree.structure(shapes), run(*jax.tree.leaves(arguments)))

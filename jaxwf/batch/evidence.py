@@ -1,0 +1,59 @@
+"""What shows that stored results are a function's own: the environment, and results computed again."""
+
+import functools
+import hashlib
+import importlib.metadata
+import platform
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxwf
+
+# Another compiler or library changes the last digits, and an iterative solver a few more. So two thirds of
+# the digits must agree: to 4e-11 in float64, and 2e-5 in float32.
+_SHARE_OF_DIGITS = 2 / 3
+
+
+@functools.cache
+def _source_digest() -> str:
+    """Tells apart two states of jaxwf's code that have one version number."""
+    sources = sorted(Path(jaxwf.__file__).parent.rglob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
+
+
+def environment(device: Any) -> dict[str, str]:
+    """What can change the program of an unchanged function, or the last digits of its tables."""
+    instructions = np.show_config(mode="dicts").get("SIMD Extensions", {}).get("found", [])
+    return {
+        "jaxwf": f"{jaxwf.__version__} {_source_digest()}",
+        "jax": jax.__version__,
+        **{name: importlib.metadata.version(name) for name in ("jaxlib", "numpy", "scipy", "optax")},
+        "python": platform.python_version(),
+        "host": " ".join([platform.system(), platform.machine(), *instructions]),
+        "device": device.device_kind,
+    }
+
+
+def spread(rows: np.ndarray, count: int) -> np.ndarray:
+    """At most `count` of `rows`: both ends, and others at random, since even steps may follow a grid."""
+    if len(rows) <= count:
+        return rows
+    inner = np.random.default_rng(0).choice(rows[1:-1], count - 2, replace=False)
+    return np.sort(np.concatenate([rows[:1], inner, rows[-1:]]))
+
+
+def agreeing(stored: np.ndarray, fresh: np.ndarray) -> np.ndarray:
+    """For each item, whether its two arrays are equal but for rounding, judged by their largest entry."""
+    axes = tuple(range(1, stored.ndim))
+    if not jnp.issubdtype(stored.dtype, jnp.inexact):
+        return (stored == fresh).all(axes)
+    tolerance = float(jnp.finfo(stored.dtype).eps) ** _SHARE_OF_DIGITS
+    stored, fresh = (array.astype(complex if array.dtype.kind == "c" else float) for array in (stored, fresh))
+    with np.errstate(invalid="ignore", over="ignore"):
+        scale = np.where(np.isfinite(stored), abs(stored), 0).max(axes, keepdims=True, initial=0)
+        close = abs(stored - fresh) <= tolerance * scale
+    return (close | (stored == fresh) | (np.isnan(stored) & np.isnan(fresh))).all(axes)
