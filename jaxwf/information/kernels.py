@@ -172,8 +172,9 @@ def pruned(root: Array, a: Half, b: Half, samples: Draw, weights: Array) -> Post
     offset = 0.25 * _total(noise**2)
     exact = a.log_prior[samples.first] - offset
     upper, lower = np.triu_indices(split)
-    products = (a.points[:, upper] * a.points[:, lower]).T
-    features = jnp.vstack([jnp.ones_like(a.log_prior), a.points.T, a.log_prior, products])
+    # Column by column: jaxlib 0.7.2 scrambles a product of gathered columns when it folds constants.
+    products = [a.points[:, i] * a.points[:, j] for i, j in zip(upper, lower, strict=True)]
+    features = jnp.vstack([jnp.ones_like(a.log_prior), a.points.T, a.log_prior, *products])
 
     def prepared(index: Array) -> _Visit:
         change = table_b[:, jnp.maximum(index, 0)] - sent_b
