@@ -28,6 +28,7 @@ class Fingerprint(NamedTuple):
     arrays: list[tuple[Any, str]]  # each with the digest that it had
     objects: list  # those of which `digest` holds only a description
     calls_out: bool
+    widens: bool  # whether float32 numbers go on in float64, which then has only their accuracy
 
     def still_matches(self, fresh: "Fingerprint") -> bool:
         """Whether both are of one program, and nobody has written to this one's NumPy arrays since."""
@@ -51,7 +52,7 @@ class _Walk:
         self.with_rules = with_rules
         self.arrays: list[tuple[Any, str]] = []
         self.objects: list = []
-        self.calls_out = False
+        self.calls_out = self.widens = False
         self.jaxprs: dict[int, str] = {}  # by id, which is safe while the outermost one keeps them all alive
 
     def value(self, value: Any) -> str:
@@ -99,6 +100,9 @@ class _Walk:
         name = equation.primitive.name
         self.objects.append(equation.primitive)
         self.calls_out |= name in _CALLS_OUT
+        if name == "convert_element_type":
+            before, after = equation.invars[0].aval.dtype.name, equation.outvars[0].aval.dtype.name
+            self.widens |= before in ("float32", "complex64") and after in ("float64", "complex128")
         unused = ("name",) if name == "jit" else () if self.with_rules else _RULES.get(name, ())
         parameters = {key: value for key, value in equation.params.items() if key not in unused}
         return f"{name}{self.value(parameters)}{equation.ctx!r}"
@@ -107,4 +111,4 @@ class _Walk:
 def fingerprint(jaxpr: core.ClosedJaxpr, *, with_rules: bool = False) -> Fingerprint:
     """`with_rules` counts custom derivatives and batching rules too, for a program that is transformed."""
     walk = _Walk(with_rules)
-    return Fingerprint(_hashed(walk.value(jaxpr)), walk.arrays, walk.objects, walk.calls_out)
+    return Fingerprint(_hashed(walk.value(jaxpr)), walk.arrays, walk.objects, walk.calls_out, walk.widens)

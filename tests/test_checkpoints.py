@@ -78,6 +78,19 @@ def test_after_an_upgrade_evidence_decides_once(tmp_path, monkeypatch, package):
         batch.map(square, PAIR, checkpoint=tmp_path)
 
 
+def test_float64_results_of_float32_draws_are_judged_as_float32(tmp_path, monkeypatch):
+    """The scenarios draw in float32, and JAX 0.7 and 0.12 round those draws differently."""
+
+    def drawn(factor):
+        return lambda item: (item[0].astype(np.float32) * np.float32(factor)).astype(float)
+
+    begin(drawn(1), PAIR, tmp_path)
+    upgrade(monkeypatch)
+    with pytest.raises(ValueError, match="another function"):
+        batch.map(drawn(1 + 1e-4), PAIR, chunk_size=2, checkpoint=tmp_path)
+    assert steps_of(drawn(1 + 2e-7), PAIR, chunk_size=2, checkpoint=tmp_path)[1] == [6]
+
+
 def test_a_small_item_is_not_judged_by_a_large_one(tmp_path, monkeypatch):
     items = np.array([1e12, 1e-12, np.nan, np.inf, 1, 2])
     begin(lambda x: x, items, tmp_path)

@@ -46,12 +46,13 @@ def spread(rows: np.ndarray, count: int) -> np.ndarray:
     return np.sort(np.concatenate([rows[:1], inner, rows[-1:]]))
 
 
-def agreeing(stored: np.ndarray, fresh: np.ndarray) -> np.ndarray:
+def agreeing(stored: np.ndarray, fresh: np.ndarray, through_float32: bool) -> np.ndarray:
     """For each item, whether its two arrays are equal but for rounding, judged by their largest entry."""
     axes = tuple(range(1, stored.ndim))
     if not jnp.issubdtype(stored.dtype, jnp.inexact):
         return (stored == fresh).all(axes)
-    tolerance = float(jnp.finfo(stored.dtype).eps) ** _SHARE_OF_DIGITS
+    eps = max(float(jnp.finfo(stored.dtype).eps), float(np.finfo(np.float32).eps) if through_float32 else 0)
+    tolerance = eps**_SHARE_OF_DIGITS
     stored, fresh = (array.astype(complex if array.dtype.kind == "c" else float) for array in (stored, fresh))
     with np.errstate(invalid="ignore", over="ignore"):
         scale = np.where(np.isfinite(stored), abs(stored), 0).max(axes, keepdims=True, initial=0)

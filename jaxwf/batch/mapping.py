@@ -145,7 +145,7 @@ def map(
     if checkpoint is not None:
         traced, device = fingerprint(jaxpr), mesh.devices[0]
         ours = Manifest(digest(arrays), traced.digest, total, environment(device), outline)
-        store = Resumption(Path(checkpoint), ours, traced.calls_out)
+        store = Resumption(Path(checkpoint), ours, traced)
         store.load(results, done)
     if mesh.is_multi_process:
         options = np.array([memory_limit, chunk_size or 0, vectorize, store is None], float)

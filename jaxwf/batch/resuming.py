@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxwf._digest import digest
+from jaxwf._fingerprint import Fingerprint
 from jaxwf.batch import checkpoint, evidence
 from jaxwf.batch.checkpoint import Chunk, Manifest
 from jaxwf.batch.outline import leaves_of
@@ -20,12 +21,12 @@ _PROBES_OTHERWISE = (
 
 
 class Resumption:
-    """The sweep `ours` in `folder`. `calls_out` says that its digest misses code, as of a callback."""
+    """The sweep `ours`, whose function has the fingerprint `traced`, in `folder`."""
 
-    def __init__(self, folder: Path, ours: Manifest, calls_out: bool):
-        self.folder, self.ours = folder, ours
+    def __init__(self, folder: Path, ours: Manifest, traced: Fingerprint):
+        self.folder, self.ours, self.widens = folder, ours, traced.widens
         self.theirs = checkpoint.read_manifest(folder)
-        self.digests_suffice = self.theirs == ours and not calls_out
+        self.digests_suffice = self.theirs == ours and not traced.calls_out
         self.rows_by_origin: dict[str, list[np.ndarray]] = {}
         if self.theirs is not None:
             self._compare_manifests(self.theirs)
@@ -74,7 +75,7 @@ class Resumption:
     def verify(self, rows: np.ndarray, fresh: Sequence[np.ndarray], results: Sequence[np.ndarray]) -> None:
         assert self.ours.result is not None
         for (name, _), values, result in zip(leaves_of(self.ours.result), fresh, results, strict=True):
-            agrees = evidence.agreeing(result[rows], values)
+            agrees = evidence.agreeing(result[rows], values, self.widens and not self.digests_suffice)
             if not agrees.all():
                 raise self._other_function(
                     f"computed again, {name} of item {rows[agrees.argmin()]} differs by more than rounding"
