@@ -1,4 +1,4 @@
-"""Reference values and measured data, which live beside the checkout and not in it."""
+"""Reference values, each with its source, and the measured data, which live beside the checkout."""
 
 import json
 from pathlib import Path
@@ -17,4 +17,4 @@ def shared_file(name):
 
 
 def reference(section):
-    return json.loads(shared_file("reference.json").read_text())[section]
+    return json.loads(Path(__file__).with_name("reference.json").read_text())[section]

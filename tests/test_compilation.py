@@ -1,6 +1,7 @@
 """What a GPU needs, and that new values do not recompile."""
 
 import jax
+import jax.export
 import jax.numpy as jnp
 import numpy as np
 import pytest

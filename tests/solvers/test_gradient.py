@@ -4,6 +4,7 @@ import pytest
 from scipy import stats
 
 import jaxwf as wf
+from jaxwf._compat import enable_x64
 from tests import oracles
 from tests.oracles import approx, assert_feasible, random_link
 from tests.shared import reference
@@ -96,21 +97,24 @@ def test_the_power_gradient_is_lemma_2_and_finite_at_zero_power():
 
 
 @pytest.mark.parametrize("scale", [0, 1e-6, 5, 1e10])
-def test_precoders_lie_between_the_closed_form_and_the_bound(scale):
+def test_precoders_are_feasible_truly_scored_and_below_the_bound(scale):
     problem = limited(1, scale or 1, 0.8, 0.3)
     problem = problem.replace(energy=problem.energy * (scale > 0))
     found = wf.optimize_precoders(problem, **QUICK)
     assert found.converged
     assert_feasible(problem, found)
-    assert (
-        wf.mercury_water_flowing(problem).total_bits
-        <= found.total_bits
-        <= wf.upper_bound(problem) * (1 + 1e-12)
-    )
+    assert found.total_bits <= wf.upper_bound(problem) * (1 + 1e-12)
     np.testing.assert_allclose(
         found.rotations.mT @ found.rotations, np.tile(np.eye(2), (12, 1, 1)), atol=1e-12
     )
     assert by_quadrature(problem, found) == approx(found.total_bits, rel=1e-6, abs=4 * float(found.stderr))
+
+
+def test_the_search_itself_beats_the_closed_form():
+    """Strictly, and by an independent score: falling back on the closed form would give a tie."""
+    problem = limited(1, 5, 0.8, 0.3)
+    found, closed = wf.optimize_precoders(problem, **QUICK), wf.mercury_water_flowing(problem)
+    assert by_quadrature(problem, found) > 1.01 * by_quadrature(problem, closed)
 
 
 @pytest.mark.slow
@@ -121,7 +125,7 @@ def test_float32_under_jit_and_vmap_with_a_bad_element():
         problem = wf.Problem(gains=gain * link["gains"], energy=amount * link["energy"], inputs=MIXED)
         return problem, wf.optimize_precoders(problem, **QUICK)
 
-    with jax.enable_x64(False):
+    with enable_x64(False):
         problems, found = jax.device_get(
             jax.jit(jax.vmap(solve))(np.array([1, 1e12, 1]), np.array([1, 1e-12, -1]))
         )

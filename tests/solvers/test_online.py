@@ -1,4 +1,5 @@
 import jax
+import jax.export
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -140,15 +141,18 @@ def test_training_picks_the_window_with_most_bits():
     assert found.window == windows[expected.argmax()]
 
 
-BORDERLINE = pytest.mark.xfail(strict=True, reason="95.7% on these draws; see docs/online.md")
-
-
-@pytest.mark.parametrize("power", [pytest.param(0.1, marks=BORDERLINE), 1.0, 10.0, 100.0])
-def test_the_adaptive_policy_reaches_96_percent_of_the_optimum(power):
-    problems = [scenarios.paper(seed, mean_power=power) for seed in range(50)]
+# The claim is about the mean, so the draws must resolve its margin. At a mean power of 0.1 that is 0.17 of a
+# point, and the standard error is 0.26 with 50 draws and 0.04 with 2000.
+@pytest.mark.parametrize(
+    ("power", "draws"), [pytest.param(0.1, 2000, marks=pytest.mark.slow), (1.0, 50), (10.0, 50), (100.0, 50)]
+)
+def test_the_adaptive_policy_reaches_96_percent_of_the_optimum(power, draws):
+    problems = [scenarios.paper(seed, mean_power=power) for seed in range(draws)]
     optimum = np.array([wf.mercury_water_flowing(problem).total_bits for problem in problems])
     bits = np.array([wf.adaptive_online(problem).total_bits for problem in problems])
-    assert (bits < optimum).all() and bits.sum() >= 0.96 * optimum.sum()
+    assert (bits < optimum).all()
+    surplus = bits - 0.96 * optimum
+    assert surplus.mean() > 2 * surplus.std(ddof=1) / np.sqrt(draws)
 
 
 @pytest.mark.parametrize(
