@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint experiments benchmarks
+.PHONY: demo test test-slow test-versions lint experiments benchmarks
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxwf solve --out results/demo
@@ -12,6 +12,9 @@ test: $(VENV)/.installed
 
 test-slow: $(VENV)/.installed
 	$(BIN)/pytest -q -n 2 --dist loadfile -m slow
+
+test-versions:
+	.ci/versions
 
 lint: $(VENV)/.installed
 	$(BIN)/ruff check .
