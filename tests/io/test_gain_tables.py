@@ -73,3 +73,33 @@ def test_coefficients_keep_their_phase_as_channels(write, text):
 def test_mistakes(write, text, options, message):
     with pytest.raises(ValueError, match=message):
         read_gains(write(text), **options)
+
+
+@pytest.mark.parametrize(
+    "text", ["h_r,h_i\n3,4\n", "hr,hi\n3,4\n", "ReH,ImH\n3,4\n", "3 + 4*I\n", "3 + 4im\n"]
+)
+def test_more_spellings_of_a_coefficient(write, text):
+    assert_array_equal(read_channels(write(text + text.splitlines(keepends=True)[-1])), [[[3 + 4j]]] * 2)
+
+
+@pytest.mark.parametrize("name", ["trial", "snapshot", "realization", "seq"])
+def test_names_of_an_index(write, name):
+    assert_array_equal(read_gains(write(f"{name},g1,g2\n1,2.5,1.25\n2,4,0.5\n")), GAINS)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("slot,stream,gain\n0,1,2.5\n0,2,1.25\n1,1,4\n1,2,0.5\n", "'stream' seem to say which stream"),
+        ("time,link,gain\n0,a,2.5\n0,b,1.25\n1,a,4\n1,b,0.5\n", "'link' seem to say which stream"),
+        ("|h1|,|h2|\n2.5,1\n4,2\n", "not that of a power gain"),
+        ("0,2.5\n1,4\n2,3\n", "row number"),
+        ("g1,g2\n1,2\n9.91E+37,2\n", "Line 3: .*missing"),
+        ("re,im\n1,2\n1,inf\n", "Line 3: .*infinite"),
+        ("re,im\n1,2\n1,1e300\n", "Line 3: .*too large"),
+        ("3,2\n1,inf\n", "Line 2: .*infinite"),
+    ],
+)
+def test_numbers_that_are_no_gains(write, text, message):
+    with pytest.raises(ValueError, match=message):
+        read_gains(write(text))

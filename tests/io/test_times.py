@@ -156,7 +156,9 @@ def test_months_have_their_own_lengths(write):
         assert_allclose(energy[:59], [1 / 31] * 31 + [2 / 28] * 28)
 
 
-@pytest.mark.parametrize("header", ["period_end", "End Time", "intervalEnding", "t_end (min)"])
+@pytest.mark.parametrize(
+    "header", ["period_end", "End Time", "intervalEnding", "Intervallende", "t_end (min)"]
+)
 def test_a_time_that_ends_its_period_holds_backwards(write, header):
     minutes = [1, 2, 3, 4, 5, 7, 9, 11]  # the logger slows down
     times = minutes if "min" in header else [f"2024-03-05 10:{minute:02}" for minute in minutes]
@@ -196,3 +198,71 @@ def test_times_that_are_not_understood_are_never_passed_over(write, header, time
 def test_weather_is_no_time(write, header):
     harvest = read_harvest(write(table([3, 4, 9], header)))
     assert (harvest.energy.tolist(), harvest.slot_duration) == ([1, 2, 3], 1)
+
+
+@pytest.mark.parametrize(
+    ("header", "form"),
+    [
+        ("YYMMDDhh", "%y%m%d%H"),
+        ("DDMMYYYY;hour", "%d%m%Y;%H"),
+        ("MMDDYY;hour", "%m%d%y;%H"),
+        ("date;time", "%Y%m%d;%H%M%S"),
+        ("date;hour;minute;second;hhmmss", "%Y%m%d;%H;%M;%S;%H%M%S"),
+        ("date;hour;UTC", "%Y%m%d;%H;5"),
+        ("time", "%B %d, %Y at %I:%M%p"),
+        ("time", "%d.%m.%Y %H:%M Uhr"),
+        ("time", "%Y-%m-%dT%H:%M+01:00[Europe/Berlin]"),
+        ("time", "%a %b %d %Y %H:%M:%S GMT+0100 (Central European Standard Time)"),
+        ("MTU", "%d.%m.%Y %H:00 - %d.%m.%Y %H:59 (CET/CEST)"),
+    ],
+)
+def test_spellings_of_other_programs(write, header, form):
+    harvest = read_harvest(write(table([time.strftime(form) for time in HOURS], header)))
+    assert (harvest.energy.tolist(), harvest.slot_duration) == (JOULES, 3600)
+
+
+def test_parts_of_a_date_over_a_row_of_units(write):
+    rows = "".join(f"{time:%Y %m %d %H %M} {n + 1}\n" for n, time in enumerate(HOURS))
+    harvest = read_harvest(write("#YY MM DD hh mm E\n#yr mo dy hr mn J\n" + rows))
+    assert (harvest.energy.tolist(), harvest.slot_duration) == (JOULES, 3600)
+
+
+@pytest.mark.parametrize("header", ["sunrise", "Peak Time"])
+def test_an_event_of_the_day_is_not_the_time_of_its_row(write, header):
+    rows = [f"2024-03-0{day};06:{30 - day}" for day in (1, 2, 3, 5)]
+    harvest = read_harvest(write(table(rows, f"date;{header}")))
+    assert (harvest.energy.tolist(), harvest.slot_duration) == (JOULES, 86400)
+
+
+@pytest.mark.parametrize(("header", "more"), [("min;max", ";9"), ("Sunshine (h)", "")])
+def test_rising_weather_is_no_time(write, header, more):
+    assert read_harvest(write(table([f"{n}{more}" for n in range(3)], header))).slot_duration == 1
+
+
+def test_utc_is_preferred_to_local_time(write):
+    rows = [f"2024-03-31 0{local}:00;2024-03-31 0{utc}:00" for local, utc in [(1, 0), (3, 1), (4, 2)]]
+    assert_array_equal(read_harvest(write(table(rows, "local_time;utc_time"))).energy, [1, 2, 3])
+
+
+def test_the_last_month_has_its_own_length(write):
+    path = write("month,P (W)\nJan 2023,1\nFeb 2023,2\nMar 2023,3\n")
+    assert_allclose(read_harvest(path, slot="1d").energy / 86400, [1] * 31 + [2] * 28 + [3] * 31)
+
+
+def test_clock_digits_are_judged_by_the_whole_file(write):
+    seconds = [datetime.datetime(2024, 3, 5) + datetime.timedelta(seconds=n) for n in range(3700)]
+    text = "date,time,P (W)\n" + "".join(f"{time:%Y-%m-%d,%H%M%S},2\n" for time in seconds)
+    assert_array_equal(read_harvest(write(text)).energy, [2] * 3700)
+    bare = "date,time,P (W)\n" + "".join(f"2024-03-05,{int(f'{time:%H%M%S}')},2\n" for time in seconds)
+    with pytest.raises(ValueError, match="Line 1443 has no valid time"):  # 2401, the first that is no hhmm
+        read_harvest(write(bare))
+
+
+def test_times_that_begin_late_are_not_passed_over(write):
+    with pytest.raises(ValueError, match=r"Line 502 .*'time', which began empty.*`step`"):
+        read_harvest(write("time,E (J)\n" + ",1\n" * 500 + "2024-03-05 10:00,1\n"))
+
+
+def test_a_space_inside_an_unknown_time_is_not_the_separator(write):
+    path = write("Time,Power (W)\n15/03/2024 10h00,1.5\n15/03/2024 10h01,2.5\n")
+    assert_array_equal(read_harvest(path, step=2).energy, [3, 5])

@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxwf.io.parsing.calendar import find_parts
-from jaxwf.io.parsing.cells import BLANK, NUMBER, cell_kind
+from jaxwf.io.parsing.cells import BLANK, NUMBER, is_marker
 from jaxwf.io.parsing.columns import Column, find_columns, list_columns
+from jaxwf.io.parsing.date_parts import find_parts
 from jaxwf.io.parsing.tables import Table
+from jaxwf.io.parsing.variables import join_parts
 
 _DECIBELS = re.compile(r"(?<![a-z])d ?b(?![a-z])|decibel|(?-i:[a-z]dB(?![a-z]))", re.I)
 _GAIN_NAMES = re.compile(r"gain|stream|mode|lambda|eig|snr|channel|^[gh][ _]?\d|" + _DECIBELS.pattern, re.I)
@@ -18,25 +19,29 @@ _NOT_GAINS = re.compile(r"loss|atten|amplitude|magnitude|phase|real|imag|dbm|\b(
 _FREQUENCY_NAMES = re.compile(
     r"(sub[ _-]?carrier|freq(uency)?|tone)([ _]?(index|[(\[]?[kmg]?hz[)\]]?))?", re.I
 )
-# What marks the two parts of a coefficient, as in h1_re and h1_im, Re(h) and Im(h), hReal and hImag, I and Q.
-_REAL, _IMAGINARY = (
-    re.compile(rf"(?<![a-z])({names})(?![a-z])|(?<=^h)({names})(?![a-z])")
-    for names in ("re|real|i|in ?phase", "im|imag|imaginary|q|quadrature")
-)
+_AMPLITUDE = re.compile(r"\|.+\|$")  # |h|, but not |h|^2
+_STREAM_NUMBERS = re.compile(r"(stream|antenna|link|user|channel|rx|tx)( (id|index|no|number))?")
+# What marks the two parts of a coefficient, as in h1_re and h1_im, Re(h) and Im(h), ReH and ImH, I and Q.
+_PART_MARKS = [
+    [re.compile(rf"(?:(?<![a-z])|(?<=^h))({mark})(?=h?(?![a-z]))") for mark in marks]
+    for marks in [("re|real", "im|imag|imaginary"), ("i|in ?phase", "q|quadrature"), ("r", "i")]
+]
 
 Stream = tuple[Column, ...]  # one column, or the real and the imaginary part of a coefficient
 
 
-class GainTable(NamedTuple):
-    values: np.ndarray  # real; the last axis runs over the chosen columns
-    lines: np.ndarray  # of each row in the file
-    axes: list[str] | None  # of `values`, if the header settles them
-    db: bool
-    notes: list[str]  # the columns that were taken, and anything assumed
-    coefficients: np.ndarray | None = None  # if the table holds complex ones; `values` is then |h|²
+class Source(NamedTuple):
+    """Gains or complex coefficients, as a file holds them."""
+
+    values: np.ndarray
+    notes: list[str]  # what was taken, and anything assumed
+    db: bool | None
+    axes: list[str] | None = None  # if a header settles them
+    lines: np.ndarray | None = None  # of a table's rows
+    cell_axes: int = 0
 
 
-def read_gain_table(table: Table, wanted: str | Sequence[str | int] | None, db: bool | None) -> GainTable:
+def read_gain_table(table: Table, wanted: str | Sequence[str | int] | None, db: bool | None) -> Source:
     frequency = next((column for column in table.numeric if _FREQUENCY_NAMES.fullmatch(column.name)), None)
     if wanted is None:
         streams = _likely_streams(table, frequency)
@@ -47,18 +52,18 @@ def read_gain_table(table: Table, wanted: str | Sequence[str | int] | None, db: 
         raise ValueError(f"No column holds gains. Choose from {list_columns(table.columns)} with `columns`.")
     db = _stated_decibels(chosen, table) if db is None else db
 
-    empty = [
-        column for column in table.columns if column.kind == BLANK and wanted is None and column not in chosen
-    ]
+    empty = [c for c in table.columns if c.kind == BLANK and wanted is None and c not in chosen]
     numeric = [*chosen, frequency] if frequency else chosen
-    readers = [(column, table.number_reader(column, real=False)) for column in numeric]
-    lines, parts = table.read([*readers, *((column, _refuse_late_numbers) for column in empty)])
-    found = {c: np.where(np.isin(parts[n], table.markers), np.nan, parts[n]) for n, c in enumerate(numeric)}
-    values = np.stack(
-        [found[s[0]] + 1j * found[s[1]] if len(s) > 1 else found[s[0]] for s in streams], axis=-1
-    )
+    readers = [(column, table.number_reader(column, real=(column,) not in streams)) for column in numeric]
+    lines, parts = table.read(readers, empty, "`columns`")
+    found = {c: np.where(is_marker(parts[n], table.markers), np.nan, parts[n]) for n, c in enumerate(numeric)}
+    values = np.stack([join_parts(found[s[0]], found[s[1]]) if s[1:] else found[s[0]] for s in streams], -1)
 
-    doubts = _doubts(table, streams, values, lines, guessed=wanted is None)
+    leading = [stream[0] for stream in streams]
+    if not table.layout.header:
+        doubts = _check_unnamed(table, values.real, lines[0], confirmed=wanted is not None)
+    else:
+        doubts = _check_numbered_names(leading, np.iscomplexobj(values)) if wanted is None else []
     for doubt in doubts:
         warnings.warn(doubt, stacklevel=2)
     notes = [*table.notes, f"gains from columns {list_columns(chosen)}", *doubts]
@@ -71,26 +76,32 @@ def read_gain_table(table: Table, wanted: str | Sequence[str | int] | None, db: 
             )
         values, lines = values.reshape(-1, count, len(streams)), lines.reshape(-1, count)
         axes = ["slot", "subcarrier", "stream"]
-    if not np.iscomplexobj(values):
-        return GainTable(values, lines, axes, db, notes)
-    if db:
-        raise ValueError("The table holds complex coefficients, which cannot be in decibels. Check `db`.")
-    notes.append("the values are complex coefficients h, whose gain is |h|^2")
-    return GainTable(values.real**2 + values.imag**2, lines, axes, db, notes, values)
+    return Source(values, notes, db, axes, lines)
 
 
 def _paired(columns: list[Column]) -> list[Stream]:
     """Join real and imaginary parts whose names are otherwise alike, the first with the first and so on."""
-    imaginary = [column for column in columns if _IMAGINARY.search(column.words)]
-    partners = {}
-    for column in (column for column in columns if _REAL.search(column.words)):
-        rest = _REAL.sub("", column.words)
-        if other := next((c for c in imaginary if _IMAGINARY.sub("", c.words) == rest), None):
-            partners[column] = imaginary.pop(imaginary.index(other))
+    partners: dict[Column, Column] = {}
+    for real, imaginary in _PART_MARKS:
+        free = [c for c in columns if c not in partners and c not in partners.values()]
+        seconds = [column for column in free if imaginary.search(column.words)]
+        for column in (column for column in free if real.search(column.words) and column not in seconds):
+            rest = real.sub("", column.words)
+            if other := next((c for c in seconds if imaginary.sub("", c.words) == rest), None):
+                partners[column] = other
+                seconds.remove(other)
     return [(c, partners[c]) if c in partners else (c,) for c in columns if c not in partners.values()]
 
 
 def _likely_streams(table: Table, frequency: Column | None) -> list[Stream]:
+    for column in table.columns:
+        repeats = len(set(column.sample)) < len(column.sample) and not (column.numbers % 1).any()
+        labels_rows = column.kind == NUMBER or len(set(column.sample)) > 1
+        if _STREAM_NUMBERS.fullmatch(column.words) and repeats and labels_rows and len(table.numeric) > 1:
+            raise ValueError(
+                f"The values of {column} seem to say which stream a row is for. Give each stream a column "
+                "of its own, or name the gains with `columns`."
+            )
     timing = [frequency, *find_parts(table.columns).values()]
     # A gain whose first cells are all text or blank is kept, so that it gets reported.
     columns = [c for c in table.columns if c.kind == NUMBER or re.search("gain", c.name, re.I)]
@@ -104,19 +115,11 @@ def _likely_streams(table: Table, frequency: Column | None) -> list[Stream]:
         listed = list_columns([column for stream in streams for column in stream])
         raise ValueError(f"Not every column is named like a gain: {listed}. Give `columns`.")
     for column, *others in streams:
-        if not others and _NOT_GAINS.search(column.words):
+        if not others and (_NOT_GAINS.search(column.words) or _AMPLITUDE.search(column.name)):
             raise ValueError(
                 f"The name of {column} is not that of a power gain. Convert it, or confirm it with `columns`."
             )
     return streams
-
-
-def _refuse_late_numbers(cells: Sequence[str], lines: np.ndarray) -> np.ndarray:
-    for cell in (cell for cell in dict.fromkeys(cells) if cell_kind(cell) == NUMBER):
-        raise ValueError(
-            f"Line {lines[cells.index(cell)]} has a number in a column that began empty. Give `columns`."
-        )
-    return lines[:0]
 
 
 def _stated_decibels(columns: list[Column], table: Table) -> bool:
@@ -130,35 +133,43 @@ def _stated_decibels(columns: list[Column], table: Table) -> bool:
     return all(stated)
 
 
-def _doubts(
-    table: Table, streams: list[Stream], values: np.ndarray, lines: np.ndarray, guessed: bool
-) -> list[str]:
-    """Refuse what is more likely not gains, unless `columns` confirms it; and remark on what may not be."""
-    first = [stream[0] for stream in streams]
-    if table.layout.header:
-        numbers = [[int(digits) for digits in re.findall(r"\d+", column.name)] for column in first]
-        alike = guessed and len({re.sub(r"\d+", "", column.words) for column in first}) == 1
-        if (
-            alike
-            and np.iscomplexobj(values)
-            and len(first) > 1
-            and all(re.search(r"\d\D*\d", c.name) for c in first)
-        ):
-            raise ValueError(
-                f"{list_columns(first)} look like the entries of a matrix, but a table holds parallel "
-                "streams. Save the matrices as .npy or .mat, or confirm the streams with `columns`."
-            )
-        doubt = f"The streams are taken in the file's order, {list_columns(first)}; `columns` sets another."
-        return [doubt] if alike and numbers != sorted(numbers) else []
-    steps = np.diff(np.nan_to_num(values[:, 0].real, posinf=0, neginf=0))
-    rising = len(steps) > 2 and (steps > 0).all() and (len(steps) > 10 or np.allclose(steps, steps[0]))
-    if guessed and rising and len(first) > 1:
+def _check_numbered_names(columns: list[Column], coefficients: bool) -> list[str]:
+    """For names that differ only in their numbers: refuse h11,h12, and remark on gain 2,gain 1."""
+    if len(columns) < 2 or len({re.sub(r"\d+", "", column.words) for column in columns}) > 1:
+        return []
+    if coefficients and all(re.search(r"\d\D*\d", column.name) for column in columns):
+        raise ValueError(
+            f"{list_columns(columns)} look like the entries of a matrix, but a table holds parallel "
+            "streams. Save the matrices as .npy or .mat, or confirm the streams with `columns`."
+        )
+    numbers = [[int(digits) for digits in re.findall(r"\d+", column.name)] for column in columns]
+    if numbers == sorted(numbers):
+        return []
+    return [f"The streams are taken in the file's order, {list_columns(columns)}; `columns` sets another."]
+
+
+def _check_unnamed(table: Table, values: np.ndarray, line: int, confirmed: bool) -> list[str]:
+    """Without a header, the first column may number the rows and the first row may number the columns."""
+    values = np.nan_to_num(values, posinf=0, neginf=0)
+    if not confirmed and values.shape[1] > 1 and _rises_like_an_index(values[:, 0]):
         raise ValueError("Column 0 rises like a time or a row number. Name the gains with `columns`.")
-    row, numbering = [c.sample[0] for c in table.numeric], list(map(str, range(len(table.numeric) + 1)))
-    from_zero = row == numbering[:-1] and len(values) > 1
-    header = f"Line {lines[0]} seems to number the columns, as a header."
-    if guessed and from_zero:
-        raise ValueError(f"{header} Remove it, or confirm it as gains with `columns`.")
-    fractions = len(values) > 1 and len(row) > 1 and (values[1:].real % 1 != 0).any()
-    doubtful = from_zero or (row == numbering[1:] and fractions)
-    return [f"{header} It was read as gains; if it is a header, remove it."] if doubtful else []
+    if len(values) < 2:
+        return []
+    first_row = [column.sample[0] for column in table.numeric]
+    from_zero = first_row == [str(n) for n in range(len(first_row))]
+    from_one = first_row == [str(n + 1) for n in range(len(first_row))]
+    doubt = f"Line {line} seems to number the columns, as a header."
+    if from_zero and not confirmed:
+        raise ValueError(f"{doubt} Remove it, or confirm it as gains with `columns`.")
+    # 1,2 are likely gains, and only stand out above fractions.
+    if from_zero or (from_one and len(first_row) > 1 and (values[1:] % 1).any()):
+        return [f"{doubt} It was read as gains; if it is a header, remove it."]
+    return []
+
+
+def _rises_like_an_index(values: np.ndarray) -> bool:
+    """A few gains may rise by chance, so a short column must also rise evenly."""
+    steps = np.diff(values)
+    if len(steps) < 3:
+        return values.tolist() == [0, 1, 2]
+    return bool((steps > 0).all() and (len(steps) > 10 or np.allclose(steps, steps[0])))

@@ -3,31 +3,20 @@
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from jaxwf.io import limits
 from jaxwf.io.channels.axes import MATRIX, STREAMS, Axes, arrange, named_axes, usual_axes
-from jaxwf.io.channels.gain_table import read_gain_table
+from jaxwf.io.channels.gain_table import Source, read_gain_table
 from jaxwf.io.parsing.arrays import load_variable
-from jaxwf.io.parsing.cells import MARKERS
+from jaxwf.io.parsing.cells import is_marker
 from jaxwf.io.parsing.files import ARRAY_KINDS, FilePath, file_kind, reading
 from jaxwf.io.parsing.tables import open_table
 
 _MOST_DECIBELS = 1000  # 10¹⁰⁰ is no gain, so a larger value is a linear one
+_LARGEST_COEFFICIENT = np.float64(1e150)  # its square is still a number
 _PARTS_REMEDY = "If an axis of length 2 holds real and imaginary parts, name it part in `axes`"
-
-
-class _Source(NamedTuple):
-    """The numbers as the file holds them."""
-
-    values: np.ndarray
-    notes: list[str]
-    db: bool | None
-    axes: list[str] | None = None  # if a header settles them
-    lines: np.ndarray | None = None  # of a table's rows
-    cell_axes: int = 0
 
 
 def read_channels(
@@ -114,9 +103,7 @@ def read_samples(
             raise ValueError("A table has no variables. Choose its gains with `columns`, not `variable`.")
         else:
             with open_table(file, kind, decimal=decimal, encoding=encoding, sheet=sheet) as table:
-                read = read_gain_table(table, columns, db)
-            held = read.values if read.coefficients is None else read.coefficients
-            source = _Source(held, read.notes, read.db, read.axes, read.lines)
+                source = read_gain_table(table, columns, db)
         inner = MATRIX if matrices and kind in ARRAY_KINDS and not db else STREAMS
         names = source.axes if axes is None else named_axes(axes, inner)
         coefficients = inner == MATRIX or source.values.dtype.kind == "c" or "part" in (names or ())
@@ -133,8 +120,7 @@ def read_samples(
             return np.ascontiguousarray(samples, dtype=np.result_type(samples.dtype.type, least)), notes
         if coefficients:
             samples = samples.astype(complex)
-            if kind in ARRAY_KINDS:  # a table's own notes say so
-                notes.append("the values are complex coefficients h, whose gain is |h|^2")
+            notes.append("the values are complex coefficients h, whose gain is |h|^2")
         else:
             notes.append("gains in dB" if source.db else "linear power gains")
         if matrices:
@@ -142,15 +128,15 @@ def read_samples(
         return np.ascontiguousarray(samples.real**2 + samples.imag**2 if coefficients else samples), notes
 
 
-def _from_array(file: Path, kind: str, variable: str | None, columns: object, db: bool | None) -> _Source:
+def _from_array(file: Path, kind: str, variable: str | None, columns: object, db: bool | None) -> Source:
     if columns is not None:
         raise ValueError("`columns` applies to tables only. Leave it out.")
     name, values, cell_axes = load_variable(file, kind, variable, "variable")
     note = f"variable {name!r}" + ", with the axes of its cell or struct array first" * bool(cell_axes)
-    return _Source(values, [note] if name else [], db, cell_axes=cell_axes)
+    return Source(values, [note] if name else [], db, cell_axes=cell_axes)
 
 
-def _coefficients(source: _Source, inner: tuple[str, ...], names: list[str] | None) -> np.ndarray:
+def _coefficients(source: Source, inner: tuple[str, ...], names: list[str] | None) -> np.ndarray:
     if source.db:
         raise ValueError("The values are complex, so they are not gains in decibels. Read them without `db`.")
     if inner == STREAMS and names is None and source.lines is None and source.values.squeeze().ndim > 1:
@@ -159,12 +145,14 @@ def _coefficients(source: _Source, inner: tuple[str, ...], names: list[str] | No
             "take each entry h for a stream of gain |h|^2."
         )
     _refuse(~np.isfinite(source.values), "is NaN or infinite. Remove or fill in that sample.", source.lines)
+    if inner == STREAMS:
+        _refuse(np.abs(source.values) > _LARGEST_COEFFICIENT, "is too large. Correct it.", source.lines)
     return source.values
 
 
-def _gains(source: _Source) -> np.ndarray:
+def _gains(source: Source) -> np.ndarray:
     values, lines = source.values.astype(float), source.lines
-    missing = np.isnan(values) | np.isposinf(values) | np.isin(values, MARKERS)
+    missing = np.isnan(values) | np.isposinf(values) | is_marker(values)
     _refuse(missing, "is missing or infinite. Remove or fill in that sample.", lines)
     if source.db:
         _refuse(values > _MOST_DECIBELS, "is too large to be in decibels. Check `db`.", lines)

@@ -8,13 +8,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxwf.io.harvest.trace import Trace
-from jaxwf.io.parsing.cells import BLANK, NUMBER
+from jaxwf.io.parsing.cells import BLANK, NUMBER, TEXT, is_marker
 from jaxwf.io.parsing.columns import Column, list_columns
 from jaxwf.io.parsing.tables import Table
 from jaxwf.io.parsing.units import Unit, measure_of, parse_unit
 
 _HARVEST_NAMES = re.compile(r"energ|harvest|power|irradi|volt", re.I)
-_PLAIN_NAMES = re.compile(r"(|e|values?|((harvest(ed)?|energy|arrivals?|collected)[ _]?)+)", re.I)
+_PLAIN_NAMES = re.compile(r"(|0|x|e|values?|((harvest(ed)?|energy|arrivals?|collected)[ _]?)+)", re.I)
+PLANE_PARTS = r"(g[bdr]\(i\)|poa_(direct|sky_diffuse|ground_diffuse))( ?[(\[].*)?"  # beam, sky and ground
+_NO_POWER = re.compile(r"\b(v ?oc|i ?sc|open|short)\b")  # measured with the circuit open or shorted
 _ELECTRICAL = re.compile(r"\b(volt\w*|current|amps?|bus|dc|[mnuμ]?[va]|i)\b")
 
 
@@ -31,6 +33,32 @@ def _is_volts_and_amps(columns: Sequence[Column]) -> bool:
     return sorted(measure_of(column.unit) for column in columns if column.unit) == ["current", "voltage"]
 
 
+def _agreeing(columns: list[Column], unit: Unit) -> list[Column]:
+    """The columns that the header does not give as another quantity than `unit` measures."""
+    agreeing = [column for column in columns if _measure(column) in (None, measure_of(unit.text))]
+    if columns and not agreeing:
+        raise ValueError(
+            f"`unit` is {unit.text}, but the header gives {columns[0]} as {_measure(columns[0])}. "
+            "Leave `unit` out, or if the header is wrong, confirm it with `column`."
+        )
+    return agreeing
+
+
+def _factors(columns: list[Column]) -> list[Column]:
+    """The columns, if they are a voltage and a current that are measured at one place; else none."""
+    # A current sensor also logs the small drop across its shunt.
+    pair = [c for c in columns if _measure(c) == "current" or "shunt" not in c.words]
+    if len(pair) != 2 or not _is_volts_and_amps(pair) or any(_NO_POWER.search(c.words) for c in pair):
+        return []
+    first, second = (set(_ELECTRICAL.sub("", column.words).split()) for column in pair)
+    return pair if first <= second or second <= first else []  # unlike "battery (V)" and "panel (mA)"
+
+
+def _is_plane(columns: Sequence[Column]) -> bool:
+    named = all(column.labels and re.fullmatch(PLANE_PARTS, column.labels[0], re.I) for column in columns)
+    return named and len({column.unit for column in columns}) == 1
+
+
 @dataclass(frozen=True)
 class Conversion:
     """The options that turn readings into joules."""
@@ -42,32 +70,31 @@ class Conversion:
 
     def choose(self, columns: list[Column], table: Table) -> list[Column]:
         """The only column that can be the harvest under these options, or a voltage and its current."""
-        usable = [
-            c for c in columns if c.kind == NUMBER or (c.unit and not (c.kind == BLANK and table.is_short))
-        ]
-        usable = [column for column in usable if not column.is_index] or usable
+        # In a long file, a column that is empty in the first rows may fill later.
+        late = [] if table.is_short else [column for column in columns if column.kind == BLANK]
+        usable = [c for c in columns if c.kind == NUMBER or (c.unit and (c.kind != BLANK or c in late))]
+        usable = [column for column in usable if not column.is_index] or late or usable
         if self.unit:
-            agreeing = [c for c in usable if _measure(c) in (None, measure_of(self.unit.text))]
-            if usable and not agreeing:
-                raise ValueError(
-                    f"`unit` is {self.unit.text}, but the header gives {usable[0]} as {_measure(usable[0])}. "
-                    "Leave `unit` out, or if the header is wrong, confirm it with `column`."
-                )
-            usable = agreeing
+            usable = _agreeing(usable, self.unit)
         likely = [c for c in usable if c.unit or _HARVEST_NAMES.search(c.name)]
         currents = [column for column in likely if _measure(column) == "current"]
         if self.resistance:
             likely = [column for column in likely if _measure(column) in (None, "voltage")] or likely
-        elif currents and _is_volts_and_amps(likely) and len(likely) == 2:
-            # "battery (V)" and "panel (mA)" are not measured at one place.
-            first, second = (set(_ELECTRICAL.sub("", column.words).split()) for column in likely)
-            if first <= second or second <= first:
-                return likely
+        elif self.area:
+            likely = [c for c in likely if not c.unit or measure_of(c.unit).endswith("area")] or likely
+        elif factors := _factors(likely):
+            return factors
         elif currents:  # beside a power, the voltage and the current are its factors
             likely = [column for column in likely if _measure(column) not in ("voltage", "current")] or likely
         likely = likely or usable
         if len(likely) == 1:
             return likely
+        for column in columns if not likely else []:
+            if column.kind == TEXT and re.fullmatch(r"-?[\d.,]+ ?\w?(W|Wh|J|V)", column.sample[0]):
+                raise ValueError(
+                    f"The cells of {column} hold their unit, as in {column.sample[0]!r}. "
+                    "Export plain numbers, and state the unit in the header or with `unit`."
+                )
         commas = table.layout.separator == "," and len(table.columns) == 2 and not table.layout.header
         raise ValueError(
             f"{'Several columns may hold' if likely else 'No column seems to hold'} the harvest. "
@@ -82,7 +109,7 @@ class Conversion:
         if _is_volts_and_amps(columns) and not self.unit:
             volts, amps = map(_stated, columns)
             unit = Unit(f"{volts.text} x {amps.text}", "power", volts.scale * amps.scale, False)
-        elif len(columns) > 1 and {c.unit for c in columns} != {"W/m^2"}:
+        elif len(columns) > 1 and not _is_plane(columns):
             raise ValueError(
                 f"`column` names {list_columns(columns)}. Name one, or a voltage and a current whose units "
                 "the header states, without `unit`."
@@ -147,5 +174,5 @@ class Conversion:
 def combine(columns: Sequence[Column], values: list[np.ndarray], markers: Sequence[float]) -> np.ndarray:
     """One column as it is, volts times amperes, or the sum of a plane's parts; NaN if any is missing."""
     for part in values:
-        part[np.isin(part, markers)] = np.nan
+        part[is_marker(part, markers)] = np.nan
     return values[0] * values[1] if _is_volts_and_amps(columns) else sum(values[1:], values[0])

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from jaxwf.io import limits
-from jaxwf.io.harvest.quantity import Conversion, combine
+from jaxwf.io.harvest.quantity import PLANE_PARTS, Conversion, combine
 from jaxwf.io.harvest.trace import Trace
 from jaxwf.io.parsing.cells import MARKERS
 from jaxwf.io.parsing.columns import Column, find_columns, list_columns
@@ -35,9 +35,7 @@ _HORIZONTAL = [
     r"global horiz.*",
     r"global(?!.*(tilt|normal|uv|\d-?(deg|south))).*",
 ]
-# The global irradiance on a tilted plane, and its beam, diffuse and reflected parts.
-_PLANE = r"g\(i\)|poa_global"
-_PLANE_PARTS = r"g[bdr]\(i\)|poa_(direct|sky_diffuse|ground_diffuse)"
+_PLANE = r"(g\(i\)|poa_global)( ?[(\[].*)?"  # the global irradiance on a tilted plane
 
 
 def table_format(table: Table) -> str | None:
@@ -46,7 +44,7 @@ def table_format(table: Table) -> str | None:
     signs = {
         "TMY3": "ghi source" in names,
         "PVGIS typical year": "time(utc)" in names and "g(h)" in names,
-        "PVGIS": any(re.fullmatch(r"g[bd]?\([hin]\)|poa_ground_diffuse", name) for name in names),
+        "PVGIS": any(re.fullmatch(r"g[bd]?\([hin]\)|(gr\(i\)|poa_ground_diffuse).*", name) for name in names),
         "NSRDB": {"year", "month", "day", "hour"} <= names and "location id" in preamble,
         "MIDC": {"date (mm/dd/yyyy)", "doy"} & names and any("[w/m^2]" in name for name in names),
         "CAMS": {"observation period", "ghi"} <= names,
@@ -74,7 +72,7 @@ def choose(columns: Sequence[Column], wanted: str | int | None) -> list[Column]:
     def named(pattern: str) -> list[Column]:
         return [c for c in columns if c.labels and re.fullmatch(pattern, c.labels[0], re.I)]
 
-    parts = named(_PLANE_PARTS)
+    parts = named(PLANE_PARTS)
     plane = named(_PLANE) or (parts if len(parts) == 3 else [])
     if wanted is not None:
         whole_plane = plane and re.fullmatch(_PLANE, str(wanted), re.I)

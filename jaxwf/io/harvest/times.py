@@ -1,4 +1,9 @@
-"""Which columns of a table give the time of each row, and whether it starts or ends the row's period."""
+"""Which columns of a table give the time of each row, and whether it starts or ends the row's period.
+
+A `_Clock` is a set of columns that together give one time for each row. `Times` finds a clock for the starts
+of the periods, one for their ends, or both. It is used in three steps: `check`, once the readings' columns
+are known; `readers`, for the pass over the table; and `add_to`, with what that pass returned.
+"""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -7,14 +12,18 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from jaxwf.io.harvest.trace import Trace
-from jaxwf.io.parsing.calendar import DAY, SECOND, StampReader, find_parts, from_parts
+from jaxwf.io.parsing.calendar import DAY, SECOND, StampReader
 from jaxwf.io.parsing.cells import MONTH, NUMBER, TEXT, TIME, interval_mark, split_stamp, tidy
 from jaxwf.io.parsing.columns import Column, find_column, list_columns
+from jaxwf.io.parsing.date_parts import DATE_PARTS, find_parts, from_parts
 from jaxwf.io.parsing.tables import CellReader, Table
 from jaxwf.io.parsing.units import seconds_in
 
 _UNIX_SECONDS = (1.2e9, 2.1e9)  # 2008 to 2036
+_LARGEST_TIME = 1e30  # in any unit; beyond it lie only fill values
 _SPREADSHEET_DAYS = (25_000, 60_000)  # 1968 to 2064
+# A clock time under such a name is something that happened on the row's day, and not the row's own time.
+_EVENTS = re.compile(r"\b(sun\w+|dawn|dusk|peak|max\w*|duration|length)\b")
 _LIKE_A_TIME = re.compile(
     rf"\d+[-/.]\d+[-/.]\d|\d[:h]\d\d|^\d{{4}}\W?[WQ]\d|(^|\d\W?){MONTH}($|\W?\d)|\d ?([ap]m|m?s|min|h)$", re.I
 )
@@ -27,7 +36,7 @@ class _Clock:
     stamps: list[StampReader] = field(default_factory=list)
     parts: dict[str, Column] = field(default_factory=dict)
     number: Column | None = None
-    seconds: float = 1.0  # in the unit of `number`
+    seconds: float | None = None  # in the unit of `number`, once that is known
 
     @property
     def numeric(self) -> list[Column]:
@@ -39,43 +48,46 @@ class _Clock:
 
     @property
     def dated(self) -> bool:
-        return any(reader.dated for reader in self.stamps) or bool(
-            {"year", "month", "doy"} & self.parts.keys()
-        )
+        return any(reader.dated for reader in self.stamps) or any(part in DATE_PARTS for part in self.parts)
+
+    @property
+    def ends_period(self) -> bool:
+        return any(column.ends_period for column in self.columns)
 
     def times(self, values: Iterator[np.ndarray], lines: np.ndarray, day_first: bool | None) -> np.ndarray:
         """From the next arrays of `values`: nanoseconds, or seconds from a column of numbers."""
         total = [reader.finish(next(values), day_first) for reader in self.stamps]
         numbers = [next(values) for _ in self.numeric]
         for column, found in zip(self.numeric, numbers, strict=True):
-            if not np.isfinite(found).all():
+            if not (valid := abs(found) < _LARGEST_TIME).all():
                 raise ValueError(
-                    f"Line {lines[np.argmin(np.isfinite(found))]} has no time in {column}. "
+                    f"Line {lines[valid.argmin()]} has no time in {column}. "
                     "Fill it in, or give `step` to ignore the times."
                 )
-        if self.number:
+        if self.seconds:
             seconds = numbers[0] * self.seconds
             # A spreadsheet's dates are fractions of a day, often cut to five or six decimals.
-            return (
-                np.rint(seconds) if self.seconds == 86400 and (abs(np.diff(seconds)) > 30).all() else seconds
-            )
+            cut = self.seconds == 86400 and (abs(np.diff(seconds)) > 30).all()
+            return np.rint(seconds) if cut else seconds
         if self.parts:
             total.append(from_parts(dict(zip(self.parts, numbers, strict=True)), lines))
         return sum(total[1:], total[0])
 
 
 def _stamp_reader(column: Column, end: bool = False) -> StampReader:
-    """For an interval, the reader of its start or of its `end`."""
+    """For a column of intervals, the reader of their starts or of their `end`s."""
     if column.kind == NUMBER:
-        return StampReader(column, lambda cell: re.sub(r"[.,]0*$", "", cell.strip()))
-    mark = _interval(column)
-    return StampReader(column, (lambda cell: cell.rpartition(mark)[2 * end].strip()) if mark else None)
+        return StampReader(column, column.year_first)
+    if mark := _interval_mark(column):
+        return StampReader(column, lambda cell: cell.rpartition(mark)[2 if end else 0].strip())
+    return StampReader(column)
 
 
-def _interval(column: Column) -> str | None:
+def _interval_mark(column: Column) -> str | None:
+    """What stands between start and end, if the column holds intervals."""
     cells = [tidy(cell) for cell in column.sample]
     mark = interval_mark(cells[0]) if column.kind == TIME else None
-    if not (mark and split_stamp(cells[0])):
+    if not mark or not split_stamp(cells[0]):
         return mark
     # 10:00-05:00 may be a time with its offset from UTC, which changes once at most and starts no row.
     starts, _, ends = zip(*(cell.rpartition("-") for cell in cells), strict=True)
@@ -85,40 +97,76 @@ def _interval(column: Column) -> str | None:
 
 
 def _clock_among(columns: Sequence[Column], unit: str | None) -> _Clock:
-    """The clock that the first suitable columns make; it has no columns if none is named or spelled so."""
-    unix = unit is not None and seconds_in(str(unit)) != 86400  # ten digits can be seconds, or YYYYMMDDhh
-    compact = [c for c in columns if c.is_compact_date and not (unix and c.numbers[0] < 1e10)]
+    """The clock that the first suitable columns make; it has no columns if none is named or spelled so.
+
+    In order of preference: a whole stamp; a date and a clock time, each as a stamp or in parts; a number.
+    """
+    compact = [column for column in columns if column.is_compact_date]
+    if unit is not None and seconds_in(str(unit)) != 86400:  # ten digits are then seconds, not YYYYMMDDhh
+        compact = [column for column in compact if column.numbers[0] >= 1e10]
     stamps = [_stamp_reader(column) for column in columns if column.kind == TIME or column in compact]
-    dates, clocks = ([reader for reader in stamps if reader.dated == dated] for dated in (True, False))
+    dates = [reader for reader in stamps if reader.dated]
+    clocks = [r for r in stamps if not r.dated and not (dates and _EVENTS.search(r.column.words))]
+
     if whole := [reader for reader in dates if reader.timed]:
-        if not (clocks and clocks[0] is stamps[0] and clocks[0].column.ends_period):
-            return _Clock(whole[:1])
-        dates = []
+        if clocks and clocks[0] is stamps[0] and clocks[0].column.ends_period:
+            dates = []  # an end such as 10:15 stands alone beside a whole stamp of the start
+        else:  # UTC does not jump with summer time
+            in_utc = [r for r in whole if "utc" in r.column.words and "local" in whole[0].column.words]
+            return _Clock((in_utc or whole)[:1])
+
     parts = find_parts([column for column in columns if column not in compact], dated=bool(dates))
     if clocks:
-        parts = {part: parts[part] for part in parts.keys() & {"year", "month", "day", "doy"}}
-    if stamps or len(parts) > 1 or parts.keys() & {"year", "month"}:
+        parts = {part: column for part, column in parts.items() if part in DATE_PARTS}
+    if stamps or len(parts) > 1 or "year" in parts or "month" in parts:
         return _Clock(dates[:1] + clocks[:1], parts)
-    # Beside "T max", "T min" is a temperature.
-    extremes = {column.words.replace("max", "min") for column in columns if "max" in column.words}
-    named = [c for c in columns if (c.is_time and c.words not in extremes) or c in parts.values()]
+
+    named = [column for column in columns if column.is_time or column in parts.values()]
     if len(named) > 1:
         raise ValueError(f"Several columns hold times: {list_columns(named)}. Give `time_column`.")
-    return _Clock(number=named[0] if named else None, seconds=86400.0 if "doy" in parts else 0.0)
+    return _Clock(number=named[0], seconds=86400.0 if "doy" in parts else None) if named else _Clock()
 
 
-def _may_be_time(column: Column) -> bool:
-    """Whether a column of numbers rises like a time, though its name does not say that it is one."""
-    steps = np.diff(column.numbers)
-    if not column.rises or column.unit or column.other_quantity:
+def _clock_with(chosen: Column, others: list[Column], unit: str | None) -> _Clock:
+    """The clock of the column that the user chose, with the date or the clock time that it lacks."""
+    alone = _clock_among([chosen], unit)
+    if not alone.stamps:
+        return _Clock(number=chosen, seconds=alone.seconds)
+    if alone.dated and alone.stamps[0].timed:
+        return alone
+    lacking = [c for c in others if c.kind != TIME or _stamp_reader(c).dated != alone.dated]
+    joined = _clock_among([chosen, *lacking], unit)
+    return joined if chosen in joined.columns else alone
+
+
+def _start_and_end(columns: list[Column], unit: str | None) -> tuple[_Clock, _Clock]:
+    """The clocks that the header names. Either may have no columns."""
+    start = _clock_among([column for column in columns if not column.ends_period], unit)
+    ending = [column for column in columns if column.ends_period]
+    if not ending:
+        return start, _Clock()
+    # In "Date, Start, End" the date serves both clocks, and in "Date, Hour Ending" only the end.
+    shared = [] if start.number else [c for c in columns if c not in ending and not c.starts_period]
+    end = _clock_among(ending + shared, unit)
+    if not end.ends_period:
+        return start, _Clock()
+    return (_Clock() if set(start.columns) <= set(end.columns) else start), end
+
+
+def _unnamed_clock(table: Table, candidates: list[Column], unit: str | None) -> _Clock:
+    """With no name to go by, a rising column of numbers may be the time. It is never used without a unit."""
+    rising = [column for column in candidates if column.rises and len(table.numeric) > 1]
+    likely = [column for column in rising if _may_be_time(column)] or (rising if unit else [])
+    return _Clock(number=likely[0] if likely else None)
+
+
+def _may_be_time(rising: Column) -> bool:
+    if rising.unit or rising.other_quantity:
         return False
-    even = (
-        len(steps) > 1
-        and steps[0] != 1
-        and np.allclose(steps, steps[0])
-        and not (column.name and column.is_index)
-    )
-    return bool(not column.labels or column.time_unit or _unix_unit(column) or even)
+    steps = np.diff(rising.numbers)
+    counts_rows = steps[0] == 1 or (rising.name and rising.is_index)
+    even = len(steps) > 1 and np.allclose(steps, steps[0]) and not counts_rows
+    return bool(not rising.labels or rising.time_unit or _unix_unit(rising) or even)
 
 
 def _unix_unit(column: Column) -> float | None:
@@ -131,42 +179,26 @@ class Times:
 
     def __init__(self, table: Table, chosen: str | int | None, unit: str | None, taken: list[Column]) -> None:
         self.table, self.unit = table, unit
-        free = [column for column in table.columns if column not in taken]
-        if chosen is not None:
-            named = find_column(table.columns, chosen, "time_column")
-            start = end = self._clock_with(named, [column for column in free if column != named])
+        # Beside "T max", "T min" is a temperature and no time in minutes.
+        minima = {column.words.replace("max", "min") for column in table.columns if "max" in column.words}
+        minima -= {column.words for column in find_parts(table.columns).values()}
+        free = [column for column in table.columns if column not in taken and column.words not in minima]
+        if chosen is None:
+            start, end = _start_and_end(free, unit)
         else:
-            start = _clock_among([column for column in free if not column.ends_period], unit)
-            ending = [column for column in free if column.ends_period]
-            shared = [c for c in free if c not in ending and not c.starts_period and not start.number]
-            end = _clock_among(ending + shared, unit) if ending else _Clock()
-        if not any(column.ends_period for column in end.columns):
-            end = _Clock()
-        elif all(column in end.columns for column in start.columns):
-            start = _Clock()
-        if not start.columns and not end.columns and len(table.numeric) > 1:
-            # With no name to go by, a rising column may be the time. It is never used without its unit.
-            numeric = [column for column in table.numeric if column not in taken]
-            numeric = numeric if table.layout.header or unit or taken else numeric[:1]
-            rising = [c for c in numeric if _may_be_time(c)] or [c for c in numeric if unit and c.rises]
-            start.number = next(iter(rising), None)
-        for reader in start.stamps:
-            if _interval(reader.column) and "P" not in reader.column.sample[0].rpartition("/")[2][:1]:
-                end = _Clock([_stamp_reader(reader.column, end=True)])
+            column = find_column(table.columns, chosen, "time_column")
+            clock = _clock_with(column, [other for other in free if other != column], unit)
+            start, end = (_Clock(), clock) if clock.ends_period else (clock, _Clock())
+        if not start.columns and not end.columns:
+            numeric = [column for column in free if column.kind == NUMBER]
+            anywhere = table.layout.header or unit or taken  # otherwise a rising column may be the readings
+            start = _unnamed_clock(table, numeric if anywhere else numeric[:1], unit)
+        for column in start.columns:
+            if _interval_mark(column) and "/P" not in column.sample[0]:  # "/PT15M" is a length, and no end
+                end = _Clock([_stamp_reader(column, end=True)])
         self.start, self.end = start, end
         self.columns = list(dict.fromkeys(start.columns + end.columns))
         self._unread = [column for column in free if column not in self.columns]
-
-    def _clock_with(self, named: Column, others: list[Column]) -> _Clock:
-        """The clock of the column that the user named, with the date or the clock time that it lacks."""
-        alone = _clock_among([named], self.unit)
-        if not alone.stamps:
-            return _Clock(number=named, seconds=alone.seconds * bool(alone.number))
-        if alone.dated and alone.stamps[0].timed:
-            return alone
-        lacking = [c for c in others if c.kind != TIME or _stamp_reader(c).dated != alone.dated]
-        joined = _clock_among([named, *lacking], self.unit)
-        return joined if named in joined.columns else alone
 
     def check(self, readings: Sequence[Column]) -> None:
         """Settle the unit of plain numbers, and refuse times that would otherwise be passed over."""
@@ -190,7 +222,7 @@ class Times:
                     "Write them like 2024-03-05 10:00, or give `step` to ignore the times."
                 )
 
-    def _seconds_in(self, column: Column, implied: float) -> float:
+    def _seconds_in(self, column: Column, implied: float | None) -> float:
         if self.unit is not None:
             if seconds := seconds_in(tidy(str(self.unit))):
                 return seconds
@@ -200,10 +232,8 @@ class Times:
         if re.search("stamp|unix|epoch", column.words) and (seconds := _unix_unit(column)):
             self.table.notes.append(f"took {column} as Unix time")
             return seconds
-        if (
-            re.search("date|datum", column.words)
-            and _SPREADSHEET_DAYS[0] < column.numbers[0] < _SPREADSHEET_DAYS[1]
-        ):
+        first = column.numbers[0] if column.numbers.size else 0
+        if re.search("date|datum", column.words) and _SPREADSHEET_DAYS[0] < first < _SPREADSHEET_DAYS[1]:
             self.table.notes.append(f"took {column} as spreadsheet dates")
             return 86400.0
         raise ValueError(
@@ -228,20 +258,42 @@ class Times:
         ending = ", which end their periods" * trace.times_end
         trace.notes.insert(0, f"times from {' and '.join(map(str, self.columns))}{ending}")
         if ends:
-            if bool(self.start.number) != bool(self.end.number):
-                raise ValueError(f"{list_columns(self.columns)} hold times of two kinds. Give `time_column`.")
-            lengths = ends[0] - times
-            if not self.end.number:  # a clock time alone may lie past midnight
-                lengths = np.where(self.end.dated and self.start.dated, lengths, (lengths - 1) % DAY + 1)
-                lengths = np.where((lengths < 0) & (ends[0] % DAY == 0), lengths + DAY, lengths) / SECOND
-            trace.lengths = lengths
+            trace.lengths = self._lengths(times, ends[0])
         if clocks[0].dated:
-            times = times.view("datetime64[ns]")
-        elif not clocks[0].number:
-            first = clocks[0].columns[0]
-            if re.search(r"(?<!h:)mm:ss", first.name, re.I) and "." not in first.sample[0]:
-                times //= 60
-            elif times.max() <= DAY:
-                times[1:] += DAY * np.cumsum(np.diff(times) < -DAY // 2)  # past midnight
-            times = (times - times[0]) / SECOND
-        trace.times = times
+            trace.times = times.view("datetime64[ns]")
+            if not ends and not trace.times_end:
+                trace.lengths = _month_lengths(trace.times)
+        else:
+            trace.times = times if clocks[0].number else _elapsed(times, clocks[0].columns[0])
+
+    def _lengths(self, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        """The seconds from each start to its end."""
+        if bool(self.start.number) != bool(self.end.number):
+            raise ValueError(f"{list_columns(self.columns)} hold times of two kinds. Give `time_column`.")
+        lengths = ends - starts
+        if self.end.number:
+            return lengths
+        if self.start.dated and self.end.dated:  # an end at 00:00 may carry the date of the day that it ends
+            lengths[(lengths < 0) & (ends % DAY == 0)] += DAY
+        else:  # a clock time alone means the next time that the clock shows it
+            lengths = (lengths - 1) % DAY + 1
+        return lengths / SECOND
+
+
+def _month_lengths(times: np.ndarray) -> np.ndarray | None:
+    """In seconds, if the times are the starts of months. Those have no usual step for the last to hold."""
+    if len(times) < 2 or abs(times[1] - times[0]) < np.timedelta64(28, "D"):
+        return None
+    months = times.astype("datetime64[M]")
+    if (months != times).any() or abs(np.diff(months.astype(int))).min() != 1:
+        return None
+    return ((months + np.timedelta64(1, "M")).astype(times.dtype) - times) / np.timedelta64(1, "s")
+
+
+def _elapsed(times: np.ndarray, column: Column) -> np.ndarray:
+    """Seconds since the first of these clock times, which have no date."""
+    if re.search(r"(?<!h:)mm:ss", column.name, re.I) and "." not in column.sample[0]:
+        times //= 60  # they were read as hours and minutes
+    elif times.max() <= DAY:
+        times[1:] += DAY * np.cumsum(np.diff(times) < -DAY // 2)  # past midnight
+    return (times - times[0]) / SECOND

@@ -16,14 +16,10 @@ from jaxwf.io.parsing.variables import Variable, choose, from_header
 _FORMS = {"npy": ".npy", "npz": ".npz", "mat": "a MATLAB file", "hdf5": "a MATLAB v7.3 file"}
 
 
-def load_array(path: Path, kind: str, variable: str | None, option: str) -> tuple[str, np.ndarray]:
-    """The array called `variable`, or the only likely one, after its name ("" in a .npy file)."""
-    return load_variable(path, kind, variable, option)[:2]
-
-
 def load_variable(path: Path, kind: str, variable: str | None, option: str) -> tuple[str, np.ndarray, int]:
-    """As `load_array`, and how many of the first axes run over a cell or struct array.
+    """The array called `variable`, or the only likely one.
 
+    Returns its name ("" in a .npy file), the array, and how many first axes run over a cell or struct array.
     The other axes are in the order that the array's author saw.
     """
     if kind == "npy" and variable is not None:

@@ -1,4 +1,4 @@
-"""Dates and clock times as nanoseconds: from a column of stamps, or from columns such as Year and Hour."""
+"""A column of dates and clock times, as nanoseconds."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -8,27 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from jaxwf.io.parsing.cells import CLOCK, NUMBER, split_stamp, tidy
+from jaxwf.io.parsing.cells import CLOCK, split_stamp, tidy
 from jaxwf.io.parsing.columns import Column
 
 SECOND = 10**9
 DAY = 86400 * SECOND
-_YEARS = (1700, 2200)  # nanoseconds in 64 bits reach little further
+YEARS = (1700, 2200)  # nanoseconds in 64 bits reach little further
 _DATES = ("%Y %m %d", "%Y %j", "%Y %m", "%d %b %Y", "%d %b %y", "%b %d %Y", "%Y %b %d", "%b %Y")
 _ORDERED_DATES = {True: ("%d %m %Y", "%d %m %y"), False: ("%m %d %Y", "%m %d %y")}  # by `day_first`
 _WINTER_ZONES = {"BST": "GMT", "IST": "GMT", "IDT": "IST", "MESZ": "MEZ"}  # those that no rule gives
-# Each part's names, and the numbers that it can hold. "mm" is the month before the hour, the minute after.
-_PARTS = {
-    "year": (r"y(ea)?r|y|yy|yyyy|jahr", 0, _YEARS[1]),
-    "month": (r"month|mo|mon|mm|m|monat", 1, 12),
-    "day": (r"day|dy|dd|d|tag|day of month", 1, 31),
-    "doy": (r"doy|[jy]?day|jd|julian( day)?|day ?of ?(the )?year|day ?(num(ber)?|no)", 1, 367),
-    "hour": (r"hour|hr|hh|h|he|stunde", 0, 24),
-    "hhmm": (r"hhmm|hrmn|hour( minute)?|time|[ecmplh]st|akst|utc", 0, 2400),
-    "minute": (r"minute|min|mn|mi|mm|m", 0, 60),
-    "second": (r"second|sec|ss|s", 0, 61),
-}
-_REMARKS = re.compile(r" (start\w*|begin\w*|end\w*|utc|local|[a-z]{1,2}[sd]t|hhmm)\b")  # as in "Hour (PST)"
 
 
 @lru_cache(maxsize=2**17)  # holds every second of a day
@@ -57,7 +45,18 @@ def _midnights(dates: list[str], day_first: bool) -> Any:
         pd.to_datetime(text.where(days_of_year == ("%j" in form)), format=form, errors="coerce")
         for form in (*_DATES, *_ORDERED_DATES[day_first])
     )
-    return reduce(pd.Series.fillna, (t.where(t.dt.year.between(*_YEARS)).dt.as_unit("ns") for t in tries))
+    return reduce(pd.Series.fillna, (t.where(t.dt.year.between(*YEARS)).dt.as_unit("ns") for t in tries))
+
+
+def _iso_times(stamps: Sequence[str]) -> np.ndarray | None:
+    """Nanoseconds, if every stamp is in the form of ISO 8601, which pandas reads far faster."""
+    import pandas as pd
+
+    if not re.match(r" *\d{4}-\d\d-\d\d", stamps[0]):
+        return None
+    iso = pd.to_datetime(np.array(stamps, object), format="ISO8601", utc=True, errors="coerce", cache=False)
+    valid = not iso.hasnans and YEARS[0] < iso.min().year and iso.max().year < YEARS[1]
+    return iso.as_unit("ns").asi8 if valid else None
 
 
 class StampReader:
@@ -70,28 +69,26 @@ class StampReader:
         self.dated = any(date for date, _ in first)
         self.timed = any((_clock_time(clock) or [0])[0] for _, clock in first)
         self._labels: dict[tuple[str, str], int] = {("", ""): 0}  # pairs of a date and a zone
-        self._dates = {""}
 
     def __call__(self, cells: Sequence[str], lines: np.ndarray) -> np.ndarray:
         """For each cell, its label's number and the nanoseconds that `finish` adds to."""
-        import pandas as pd
-
         stamps = list(map(self.part, cells)) if self.part else cells
         rows = np.zeros(len(cells), dtype=[("label", np.int32), ("time", np.int64)])
-        if self.dated and re.match(r"\d{4}-\d\d-\d\d", stamps[0]):
-            iso = pd.to_datetime(
-                np.array(stamps, object), format="ISO8601", utc=True, errors="coerce", cache=False
-            )
-            if not iso.hasnans and _YEARS[0] < iso.min().year and iso.max().year < _YEARS[1]:
-                rows["time"] = iso.as_unit("ns").asi8
-                return rows
+        if self.dated and (iso := _iso_times(stamps)) is not None:
+            rows["time"] = iso
+            return rows
         labels, times = [], []
+        date, prefix = "", "\n"  # no stamp begins with a line break
         for index, stamp in enumerate(stamps):
-            date, _, text = stamp.partition(" ")
-            if not (date and date in self._dates):
+            # Most stamps begin with the date of the one before, and then only the rest needs parsing.
+            clock = (
+                _clock_time(stamp[len(prefix) :]) if stamp != prefix and stamp.startswith(prefix) else None
+            )
+            if clock is None or not (date or ":" in stamp):
                 date, text = split_stamp(tidy(stamp)) or ("", "?")
-                self._dates.add(date)
-            if (clock := _clock_time(text) or _clock_time(tidy(text))) is None or bool(date) != self.dated:
+                prefix = stamp.removesuffix(text) if text and stamp.endswith(text) else "\n"
+                clock = _clock_time(text)
+            if clock is None or bool(date) != self.dated:
                 raise ValueError(
                     f"Line {lines[index]}: {cells[index][:60]!r} in {self.column} is not a time like the "
                     "others. Correct it, or give `step` to ignore the times."
@@ -111,10 +108,9 @@ class StampReader:
     def _in_summer(self, zones: list[str]) -> np.ndarray:
         """Only differences of time matter, so it is enough to know which abbreviation is an hour ahead."""
         named = set(zones) - {""}
-        for zone in named if len(named) == 2 else ():
-            if (_WINTER_ZONES.get(zone) or re.sub(r"(?<=E)ST$", "T", zone).replace("DT", "ST")) in named - {
-                zone
-            }:
+        for zone in named:
+            winter = _WINTER_ZONES.get(zone) or re.sub(r"(?<=E)ST$", "T", zone).replace("DT", "ST")
+            if named - {zone} == {winter}:
                 return np.array([other == zone for other in zones])
         if len(named) > 1:
             raise ValueError(
@@ -148,52 +144,3 @@ class StampReader:
                     "different traces. Say which with `day_first`."
                 )
         return next(iter(valid.values()))
-
-
-def find_parts(columns: Sequence[Column], dated: bool = False) -> dict[str, Column]:
-    """The columns that are parts of a date and time; only those of the time if another is `dated`."""
-    numeric = [column for column in columns if column.kind == NUMBER and not column.unit]
-    lettered = sum(len(column.words) == 1 for column in numeric) > 2  # one letter alone may mean anything
-    parts: dict[str, Column] = {}
-    for column in numeric:
-        name, values = _REMARKS.sub("", column.words), column.numbers
-        for part, (names, least, most) in list(_PARTS.items())[4 * dated :]:
-            fits = re.fullmatch(f"({names})s?", name) and ((least <= values) & (values <= most)).all()
-            if part == "hhmm" and name in ("time", "hour") and "hhmm" not in column.words:
-                fits = fits and values.max(initial=0) >= 100 and (values % 100 < 60).all()
-            late = part == "month" and name in ("m", "mm") and "hour" in parts
-            if fits and part not in parts and not late and (len(name) > 1 or lettered):
-                parts[part] = column
-                break
-    if "day" in parts and "month" not in parts:
-        parts.setdefault("doy", parts.pop("day"))
-    if "doy" in parts and "day" not in parts:
-        parts.pop("month", None)
-    has_day = dated or bool({"day", "doy"} & parts.keys())
-    keep = {"hhmm": has_day, "hour": has_day or "minute" in parts, "doy": "day" not in parts}
-    keep |= {"minute": "hour" in parts, "second": "hour" in parts and "minute" in parts}
-    keep["year"] = keep["month"] = has_day or any(
-        np.ptp(parts[p].numbers) for p in parts.keys() & {"year", "month"}
-    )
-    return {part: column for part, column in parts.items() if keep.get(part, True)}
-
-
-def from_parts(parts: dict[str, np.ndarray], lines: np.ndarray) -> np.ndarray:
-    import pandas as pd
-
-    hours, minutes = np.divmod(parts.get("hhmm", 0), 100)
-    seconds = 3600 * (hours + parts.get("hour", 0)) + 60 * (minutes + parts.get("minute", 0))
-    seconds = seconds + parts.get("second", 0) + 86400 * (parts.get("doy", 1) - 1)
-    # A day of the year with a fraction is often cut to a few decimals.
-    total = np.rint(np.round(seconds, 0 if np.any(parts.get("doy", 0) % 1) else 9) * SECOND).astype(np.int64)
-    if not {"year", "month", "doy"} & parts.keys():
-        return total
-    month, day = parts.get("month", 1), parts.get("day", 1)
-    year = parts.get("year", 2004 if np.any((month == 2) & (day == 29)) else 2001)
-    year = np.where(year < 100, 1960 + (year - 60) % 100, year)
-    dates = pd.to_datetime(
-        pd.DataFrame({"year": year, "month": month, "day": day}, index=lines), errors="coerce"
-    )
-    if (wrong := ~dates.dt.year.between(*_YEARS)).any():
-        raise ValueError(f"Line {wrong.idxmax()} has no valid date. Correct it, or give `step`.")
-    return total + dates.dt.as_unit("ns").to_numpy().view(np.int64)

@@ -9,6 +9,7 @@ import numpy as np
 
 NUMBER, TIME, BLANK, TEXT = "number", "time", "blank", "text"
 MARKERS = (-999, -999.9, -999.99, -6999, -7999, -9900, -9999, -9999.9, -9999.99, -99999, -999999)
+_FILL_VALUES = (9e36, 4e38)  # netCDF's 9.97e36, an instrument's 9.9e37, the largest single-precision number
 
 MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = (
@@ -19,11 +20,13 @@ _DATE = (
 CLOCK = re.compile(
     r"(?:(\d+) days?,? )?(?:(\d+):([0-5]\d)(?::([0-5]\d|60))?|(\d\d)([0-5]\d)?([0-5]\d)?)([.,]\d+)?"
     r" ?(?:([ap])\.?m\.?)? ?(z|utc|gmt)? ?(?:([+-])(\d\d?):?(\d\d)?)?"  # am or pm, and the offset from UTC
-    r" ?\(?((?-i:[A-Z]{1,4}T|MES?Z|MSK))?\)?",  # the zone's abbreviation
+    r" ?\(?((?-i:[A-Z]{1,4}T|MES?Z|MSK))?\)?"  # the zone's abbreviation
+    r"(?: ?[(\[](?:[a-z]+/[a-z_]+|[a-z ]+ time)[)\]]| uhr)?",  # a remark: (CET/CEST), [Europe/Berlin]
     re.I,
 )
 _STAMP = re.compile(
-    rf"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?({_DATE})(?:(?:,? +|[t:_-]|(?<=\d{{8}}))(\d.*))?", re.I
+    rf"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?({_DATE})(?:(?:,? +(?:at )?|[t:_-]|(?<=\d{{8}}))(\d.*))?",
+    re.I,
 )
 _YEAR_LAST = re.compile(r"^(.* \d\d?) (\d\d:\d\d.*) (\d{4})$")  # as Java and the `date` command write it
 _INTERVAL_MARKS = ("/", " - ", "--", "–", " to ", "-")
@@ -31,7 +34,7 @@ _INTERVAL_MARKS = ("/", " - ", "--", "–", " to ", "-")
 _MISSING = re.compile(
     r"|[-–—?.*#]+|[+-]?nan(\(ind\))?|-?1\.#(qnan|ind)0*|<?n[/.]?a\.?>?|nat|null|nil|none|#(n/a|[a-z/0]+[!?])"
     r"|missing|unavailable|unknown|undefined|invalid|offline|error|err|fail(ed)?|bad|timeout|ovf"
-    r"|no[ _]?(data|value|reading)|not[ _]available",
+    r"|no[ _]?(data|value|reading)|not[ _]available|n/e|\\n|k\. ?a\.?|overflow|overload|over ?range",
     re.I,
 )
 _NUMBERS = {
@@ -53,6 +56,12 @@ def tidy(cell: str) -> str:
 def words(text: str) -> str:
     """A name in lower case, with one space for whatever stands between its words."""
     return " ".join(re.findall(r"[^\W_]+", tidy(text).casefold()))
+
+
+def is_marker(values: np.ndarray, markers: Sequence[float] = MARKERS) -> np.ndarray:
+    """Which of the numbers stand for a missing value."""
+    sizes = np.abs(values)
+    return np.isin(values, markers) | ((_FILL_VALUES[0] < sizes) & (sizes < _FILL_VALUES[1]))
 
 
 def parse_number(cell: str, decimal: str) -> float | None:

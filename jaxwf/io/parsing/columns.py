@@ -12,10 +12,12 @@ from jaxwf.io.parsing.units import BRACKETS, stated_time_unit, stated_unit
 
 _INDEX = re.compile(
     r"|unnamed.*|index|idx|id|row( ?(names?|number))?|no|nr|n|i|level 0"
-    r"|(time ?)?(slot|sample|packet|step|record|frame)( ?(index|number|id|no))?"
+    r"|(time ?)?(slot|sample|packet|step|record|frame|entry|trial|snapshot|reali[sz]ation|seq)"
+    r"( ?(index|number|id|no))?"
 )
 _TIME = re.compile(
     r"\b(time|timestamp|date|datetime|elapsed|epoch|unix|uptime|yyyy\w+|zeit\w*|datum|fecha|hora|heure|tiempo)\b"
+    r"|\b(yy|mm|dd){3,}"
     r"|^(ts?|millis|micros|ms|secs?|seconds|minutes|hours?|days?|weeks?|when)$"
     r"|^(ts? (\w?s|sec|min|h)|t[mnuμ]s|tsec)$"
 )
@@ -25,11 +27,12 @@ _OTHER_QUANTITIES = {
     "temperature": r"temp\w*|t ?(min|max|amb|air)|deg ?[cf]|celsius",
     "illuminance": r"k?lux|lx|illuminance",
     "a percentage": r"humidity|rh|soc|percent|pct",
-    "weather": r"wind(?! (power|energy))|pressure|hpa|mbar|rain\w*|precip\w*",
+    "weather": r"wind(?! (power|energy))|pressure|hpa|mbar|rain\w*|precip\w*|sunshine",
+    "a price": r"price|eur|usd|gbp",
     "a charge": r"m?ah",
 }
 _STARTS = re.compile(r"\b(start\w*|begin\w*|from|von)\b")
-_ENDS = re.compile(r"\b(end(s|ed|ing|e)?|endtime|until|to$|stop|bis)\b|^he$")
+_ENDS = re.compile(r"\b(end(s|ed|ing|e)?|end(time|zeit)|intervallende|until|to$|stop|bis)\b|^he$")
 
 
 @dataclass(frozen=True)
@@ -81,12 +84,29 @@ class Column:
         steps = np.diff(self.numbers)
         return bool((steps >= 0).all() and steps.any())
 
+    def year_first(self, digits: str) -> str:
+        """A cell of a compact date as 20240305 or longer, also under a name like YYMMDD or DDMMYYYY."""
+        digits, order = digits.strip(), self._date_order
+        if not digits.isdecimal():
+            digits = re.sub(r"[.,]0*$", "", digits)
+        if not order:
+            return digits
+        digits = digits.zfill(len(order))  # a spreadsheet drops the first zero
+        year, month, day = (digits[order.index(mark) : order.rindex(mark) + 1] for mark in "ymd")
+        century = "" if len(year) == 4 else "19" if year >= "60" else "20"
+        return century + year + month + day + digits[len(order) :]
+
+    @cached_property
+    def _date_order(self) -> str:
+        stated = re.search(r"\b(yymmdd|(ddmm|mmdd)(yy){1,2})", self.words)
+        return stated[0] if stated else ""
+
     @cached_property
     def is_compact_date(self) -> bool:
         """Whether it holds digits such as 202403051000, under no name that says they are something else."""
         if self.kind != NUMBER or self.unit or self.time_unit or re.search("unix|epoch", self.words):
             return False
-        stamps = [split_stamp(f"{number:.15g}") for number in self.numbers]
+        stamps = [split_stamp(self.year_first(f"{number:.15g}")) for number in self.numbers]
         valid = all(s and re.fullmatch(r"\d{4}((0[1-9]|1[0-2])\d\d|\d{3})", s[0]) for s in stamps)
         named = self.named_as_time or self.starts_period or self.ends_period
         return bool(stamps and valid and (named or (self.rises and self.numbers[0] > 1e7)))

@@ -1,9 +1,18 @@
-"""Finding the table in the first lines of a file: its separator, its header and where its data begin."""
+"""Finding the table in the first lines of a file: its separator, its header and where its data begin.
+
+The data are found first, and the header from them. For each likely separator:
+
+1. The commonest arrangement of numbers and times in a row is the `Pattern` of the data.
+2. The data begin at the first row that fits it.
+3. The header is the text right above, if it is wide enough to name every column of values.
+
+The separator whose result explains the lines best is taken.
+"""
 
 import re
 from collections import defaultdict
 from dataclasses import dataclass
-from itertools import takewhile
+from itertools import dropwhile, takewhile
 
 from jaxwf.io.parsing.cells import BLANK, NUMBER, TEXT, TIME, cell_kind, tidy
 from jaxwf.io.parsing.rows import CONTINUED, SPACES, UNSPLIT, Row, split_rows
@@ -13,11 +22,16 @@ _COMMENTS = ("#", "%", "//", "```")
 _FILLER = re.compile(r"[-=_|+ ]+|```\w*|sep=.?")  # a rule, dashes for "no unit", a fence, a declaration
 _SPOILED = re.compile(r"\W?\d[\d.,]* ?\S*|[^\s:]+ \d+[.,]\d+")  # such as "~3", "3 mJ" or "about 3.5"
 _SUMMARY = re.compile(r"(grand |sub)?totals?\b.*|sum(me)?:?|gesamt:?|average:?|mean:?", re.I)
+_GROUP_ROWS = 3  # over the names, as an inverter writes its model and the kind of each channel
 OTHER, SPOILED, CLEAN = range(3)  # a spoiled row counts as data, so that it is reported and not skipped
 
 
 def filled_width(row: Row) -> int:
     return next((index + 1 for index in reversed(range(len(row))) if row[index].strip()), 0)
+
+
+def _is_text(row: Row) -> bool:
+    return bool(filled_width(row)) and not _FILLER.fullmatch("".join(row))
 
 
 def is_comment(row: Row) -> bool:
@@ -31,6 +45,11 @@ class Pattern:
     example: Row
     kinds: dict[int, str]
 
+    @property
+    def first(self) -> int:
+        """The position of the first number or time."""
+        return min(self.kinds)
+
     def fit(self, row: Row) -> int:
         """Whether a row is `CLEAN` data, `SPOILED` data, or something `OTHER`."""
         if not filled_width(row):  # a pair of quotes is how a missing value is written in a single column
@@ -40,13 +59,15 @@ class Pattern:
         found = [cell_kind(row[index]) if index < len(row) else BLANK for index in self.kinds]
         times = [kind for kind, usual in zip(found, self.kinds.values(), strict=True) if usual == TIME]
         values = [kind for kind in found if kind != BLANK]
-        if values and TEXT not in values and set(times) <= {TIME} and 2 * len(row) > max(self.kinds):
+        wide_enough = 2 * len(row) > max(self.kinds)
+        if values and TEXT not in values and set(times) <= {TIME} and wide_enough:
             return CLEAN
-        if times:
+        if times:  # where rows have a time, it alone tells data from text
             return SPOILED if times[0] == TIME else OTHER
-        if values[:1] != [TEXT] or 2 * found.count(NUMBER) > len(found):
-            return SPOILED
-        return SPOILED if TEXT not in found[1:] and _SPOILED.fullmatch(row[min(self.kinds)]) else OTHER
+        begins_with_text = values[:1] == [TEXT]
+        mostly_numbers = 2 * found.count(NUMBER) > len(found)
+        one_bad_number = TEXT not in found[1:] and begins_with_text and _SPOILED.fullmatch(row[self.first])
+        return SPOILED if not begins_with_text or mostly_numbers or one_bad_number else OTHER
 
 
 @dataclass(frozen=True)
@@ -79,13 +100,13 @@ def _first_data_row(rows: list[Row], fits: list[int], pattern: Pattern) -> int:
     start = fits.index(CLEAN)
     for index in reversed(range(start)):
         row = rows[index]
-        if _FILLER.fullmatch("".join(row)) or not (fits[index] or filled_width(row)):
-            continue
-        if not fits[index]:  # a header has no fraction where the data have their values
-            beside = index == start - 1 and len(row) == len(pattern.example) and not is_comment(row)
-            reading = beside and any(re.fullmatch(r"-?\d+[.,]\d+", row[k]) for k in pattern.kinds)
-            return index if reading else start
-        start = index
+        if fits[index] == OTHER and _is_text(row):
+            # A header has no fraction where the data have their values, so such a row is spoiled data.
+            adjoins = index == start - 1 and len(row) == len(pattern.example) and not is_comment(row)
+            has_reading = adjoins and any(re.fullmatch(r"-?\d+[.,]\d+", row[k]) for k in pattern.kinds)
+            return index if has_reading else start
+        if fits[index] == SPOILED and not _FILLER.fullmatch("".join(row)):
+            start = index
     return start
 
 
@@ -97,18 +118,22 @@ def _counts(cells: list[str]) -> bool:
 def _names_by_number(row: Row, below: list[Row], pattern: Pattern) -> bool:
     """Whether a row like `slot,2,1` or `,0,1` is a header: whole numbers beside the name of an index."""
     first, *rest = (row[index] if index < len(row) else "" for index in pattern.kinds)
-    numbers = sorted(int(cell) for cell in rest if cell.isdecimal())
-    if not numbers or len(set(numbers)) < sum(cell_kind(cell) != TEXT for cell in rest):
-        return False
+    names = sorted(int(cell) for cell in rest if cell.isdecimal())
+    if not names or len(set(names)) < sum(cell_kind(cell) != TEXT for cell in rest):
+        return False  # a fraction, a blank or a repeated number is no name
     if first:
         return cell_kind(first) == TEXT and not _SPOILED.fullmatch(first)
     # Without a name this could be a missing value, so both the columns and the rows must be numbered.
-    index = [float(cell) for r in below if re.fullmatch(r"\d+(\.\d*(e\S+)?)?", cell := r[min(pattern.kinds)])]
-    numbered = numbers[-1] <= len(rest) and (numbers[0] == 0 or index[:2] in ([0, 1], [1, 2]))
-    return numbered and len(index) == len(below) and index == sorted(set(index))
+    cells = [row[pattern.first] for row in below]
+    if not all(re.fullmatch(r"\d+(\.\d*(e[+-]?\d+)?)?", cell) for cell in cells):
+        return False
+    index = list(map(float, cells))
+    columns_numbered = names[-1] <= len(rest) and (names[0] == 0 or index[:2] in ([0, 1], [1, 2]))
+    return columns_numbered and index == sorted(set(index))
 
 
 def _labels(row: Row, pattern: Pattern, separator: str) -> Row:
+    """The row as names of columns. Between spaces it must come to one name a column, or gives none."""
     labels = [tidy(cell) for cell in row]
     labels[0] = labels[0].lstrip("#%/ ")
     if separator != SPACES:
@@ -126,24 +151,25 @@ def _labels(row: Row, pattern: Pattern, separator: str) -> Row:
 def _header(rows: list[Row], pattern: Pattern, separator: str, last: int) -> tuple[list[Row], list[Row]]:
     """Of the rows above the data: the names, up to column `last`, with any units; and the text over them."""
 
-    def is_text(row: Row) -> bool:
-        return bool(filled_width(row)) and not _FILLER.fullmatch("".join(row))
+    def names_all(labels: Row) -> bool:
+        return filled_width(labels) > last
 
-    rows = [row for row in rows if row is not CONTINUED]
-    while rows and not (
-        is_text(row := rows[-1])
-        and (not is_comment(row) or filled_width(_labels(row, pattern, separator)) > last)
-    ):
-        rows.pop()
-    above = [_labels(row, pattern, separator) for row in takewhile(is_text, reversed(rows))]
-    depth = 1
-    while (
-        depth < len(above) and any(map(is_bare_unit, above[depth - 1])) and filled_width(above[depth]) > last
-    ):
+    upwards = [row for row in reversed(rows) if row is not CONTINUED]
+    # A comment is passed over, unless it has a name for each column, as NumPy's header does.
+    nearest = dropwhile(
+        lambda row: (
+            not _is_text(row) or (is_comment(row) and not names_all(_labels(row, pattern, separator)))
+        ),
+        upwards,
+    )
+    above = [_labels(row, pattern, separator) for row in takewhile(_is_text, nearest)]
+    depth = 1  # a row with units has the names above it
+    while depth < len(above) and any(map(is_bare_unit, above[depth - 1])) and names_all(above[depth]):
         depth += 1
-    if max(map(filled_width, above[:depth]), default=0) <= last:
+    if not any(map(names_all, above[:depth])):
         return [], []
-    return above[:depth][::-1], [row for row in above[depth : depth + 3] if NUMBER not in map(cell_kind, row)]
+    groups = [row for row in above[depth : depth + _GROUP_ROWS] if NUMBER not in map(cell_kind, row)]
+    return above[:depth][::-1], groups
 
 
 def layout_with(lines: list[str], separator: str) -> Layout | None:
@@ -160,7 +186,7 @@ def layout_with(lines: list[str], separator: str) -> Layout | None:
     if last and len(rows[start - 1]) > last and _counts([row[last] for row in sample if len(row) > last]):
         last -= 1  # an index needs no name, wherever it stands
     header, groups = _header(rows[:start], pattern, separator, last)
-    whole = [row for row in sample[1:] if len(row) > min(pattern.kinds)]
+    whole = [row for row in sample[1:] if len(row) > pattern.first]
     if not header and whole and _names_by_number(rows[start], whole, pattern):
         header, start, sample = [list(map(tidy, rows[start]))], start + 1, sample[1:]
     return Layout(separator, pattern, start, header, groups, sample)
@@ -178,17 +204,22 @@ def find_layout(lines: list[str], decimal: str | None) -> Layout | None:
     most = max((layout.clean_rows for layout in layouts), default=0)
 
     def merit(layout: Layout) -> tuple[bool, ...]:
-        # A wrong separator leaves pieces such as "5;2", which are neither words nor values.
-        pieces = [cell for cell in layout.pattern.example if cell_kind(cell) == TEXT]
-        debris = any(re.search(r"^[^a-z]*\d[\s,;|]+[-+\d]", cell) for cell in pieces)
-        clash = layout.separator == decimal and '"' not in text
+        """In order of weight. Of equals, the earlier separator wins."""
+        explains_most = 2 * layout.clean_rows > most
+        is_decimal_mark = layout.separator == decimal and '"' not in text
         named = bool(layout.header)
         if layout.separator == UNSPLIT:  # any title would pass for the header of a single column
             above = "".join(lines[: layout.start]).rstrip().rpartition("\n")[2]
             named = named and decimal != "." and not above.startswith(_COMMENTS) and "," not in above
-        return not debris, 2 * layout.clean_rows > most, not clash, named
+        return not _leaves_debris(layout), explains_most, not is_decimal_mark, named
 
     return max(layouts, key=merit, default=None)
+
+
+def _leaves_debris(layout: Layout) -> bool:
+    """A wrong separator leaves pieces such as "5;2" or "Berlin,2", which are neither words nor values."""
+    debris = r"^[^a-z]*\d[\s,;|]+[-+\d]" + (r"|[,;|][-+]?\d" if layout.separator == SPACES else "")
+    return any(cell_kind(cell) == TEXT and re.search(debris, cell) for cell in layout.pattern.example)
 
 
 def _splits_well(layout: Layout) -> bool:

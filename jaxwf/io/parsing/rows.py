@@ -17,7 +17,7 @@ Row = list[str]
 SPACES, UNSPLIT = " ", "\x1f"  # the second is a separator that never occurs, for a single column
 CONTINUED: Row = []
 _LONGEST_CELL = 50  # lines; a quote that stays open for longer is a stray one
-_SPACED_CELL = re.compile(r'"[^"]*"|\S+ +[+-] +\S+[ij]\b|\S+')  # "1 + 2i" is one cell
+_SPACED_CELL = re.compile(r'"[^"]*"|\S+ +[+-] +\S+(?:im?|j)\b|\S+', re.I)  # "1 + 2i" is one cell
 
 
 def take_lines(source: Iterator[str], count: int) -> list[str]:

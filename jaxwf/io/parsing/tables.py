@@ -75,8 +75,14 @@ class Table:
     def number_reader(self, column: Column, real: bool = True) -> NumberReader:
         return NumberReader(str(column), self.decimal, self.layout.separator, real)
 
-    def read(self, readers: Sequence[tuple[Column, CellReader]]) -> tuple[np.ndarray, list[np.ndarray]]:
-        """The line number of each row of data, and what each reader makes of its column."""
+    def read(
+        self, readers: Sequence[tuple[Column, CellReader]], unused: Sequence[Column], option: str
+    ) -> tuple[np.ndarray, list[np.ndarray]]:
+        """The line number of each row of data, and what each reader makes of its column.
+
+        The `unused` columns were passed over for being empty in the first rows, and so must stay empty.
+        Otherwise the error asks for `option`.
+        """
         numbers: list[np.ndarray] = []
         parts: list[list[np.ndarray]] = [[] for _ in readers]
         count = 0
@@ -84,6 +90,8 @@ class Table:
             count += len(lines) * len(readers)
             limits.check_limit(count, limits.MAX_VALUES, "values")
             numbers.append(lines)
+            for column in unused:
+                _check_empty(column, columns[column.index], lines, option)
             for part, (column, reader) in zip(parts, readers, strict=True):
                 part.append(reader(columns[column.index], lines))
         return np.concatenate(numbers), [np.concatenate(parts.pop(0)) for _ in readers]
@@ -98,7 +106,7 @@ class Table:
             last = len(following) < size
             lines = np.arange(line, line + len(block), dtype=np.int32)
             columns = None if last else split_columns(block, layout.separator, len(layout.pattern.example))
-            if not columns or {cell[:1] for cell in columns[min(layout.pattern.kinds)]} - _NUMBER_STARTS:
+            if not columns or {cell.lstrip()[:1] for cell in columns[layout.pattern.first]} - _NUMBER_STARTS:
                 rows = split_rows(block, layout.separator)
                 lines = lines[self._data_rows(rows, line, last)]
                 columns = list(
@@ -118,7 +126,7 @@ class Table:
     def _data_rows(self, rows: list[Row], line: int, last: bool) -> np.ndarray:
         """Which rows are data. Only those that look odd, or lie where notes may begin, are examined."""
         pattern = self.layout.pattern
-        anchor, usual = min(pattern.kinds), len(pattern.example)
+        anchor, usual = pattern.first, len(pattern.example)
         tail = len(rows) - _HEAD_ROWS * last
         keep = np.ones(len(rows), dtype=bool)
         for index, row in enumerate(rows):
@@ -145,6 +153,15 @@ class Table:
             raise ValueError(
                 f"Line {line} has {filled_width(row)} fields where the table has {width}. "
                 f"Quote a value that contains {cause}, or give `decimal` for decimal commas."
+            )
+
+
+def _check_empty(column: Column, cells: Sequence[str], lines: np.ndarray, option: str) -> None:
+    for cell in dict.fromkeys(cells):
+        if cell_kind(cell) in (NUMBER, TIME):
+            raise ValueError(
+                f"Line {lines[cells.index(cell)]} has a value in {column}, which began empty. "
+                f"Say what to read with {option}."
             )
 
 

@@ -34,7 +34,7 @@ _BASES = {
 _UNIT = re.compile(
     rf"(?P<prefix>{'|'.join(_PREFIXES)})?(?P<base>{'|'.join(_BASES)})"
     r"(?:(?:[ _]?(?:/|per)[ _]?|[ _.·*])?(?P<length>[cm]?m) ?(?:\^|\*\*)?-?2)?"
-    r"(?:(?:/| per )(?P<time>day|d|hour|hr?))?",
+    r"(?:(?:/| per | (?=\w+\^?-1))(?P<time>day|d|hour|hr?)(?:\^?-1)?)?",
     re.I,
 )
 _SQUARE_METRES = {"m": 1.0, "cm": 1e-4, "mm": 1e-6}
@@ -56,6 +56,8 @@ _BEFORE_UNIT = re.compile(
     r"|(?<!battery) \d\d? (?=k?wh$|\w?j$)|(?<=\d )(?=\S+m\^?-?2$)",
     re.I,
 )
+# A price or an emission per unit of energy.
+_RATIO = re.compile(r"((?<![a-z])(per|eur|usd|gbp|cents?|ct)[ _/]|([$€£]|\b(?-i:k?g)|co2) ?/ ?)\w?wh?$", re.I)
 _ACRONYM = re.compile(r"N[WJVA]|[Pp]a|PA|na|G[AV]")  # north-west and pascals, more often than not
 _NO_UNIT = re.compile(r"[PpUu]v|[PU]V|P[WJ]h?")  # photovoltaic, ultraviolet, or peta as much as pico
 
@@ -103,6 +105,9 @@ def measure_of(text: str) -> str:
 
 def _unit_places(label: str) -> list[str]:
     """Where a label may state a unit, the likeliest first: at its end, in brackets, or as its first word."""
+    label = re.sub(r"\.\.(.+)\.$", r" (\1)", label).rstrip("_")  # R and MATLAB replace the brackets in names
+    if _RATIO.search(label):
+        return []
     label = _STATISTIC.sub("", label)
     bracketed = [text.strip() for text in reversed(BRACKETS.findall(label))]
     ends = [label, *(label[gap.end() :] for gap in _BEFORE_UNIT.finditer(label))]
