@@ -180,7 +180,8 @@ def test_units_without_plain_brackets(write, name, options, joules):
 
 
 @pytest.mark.parametrize(
-    "name", ["PV", "Power PV", "Yield (PV)", "UV", "Roof NW", "Roof 5 kW", "Panel A", "E K Wh"]
+    "name",
+    ["PV", "Power PV", "Yield (PV)", "UV", "Roof NW", "Roof 5 kW", "Panel A", "E K Wh", "Longitude (W)"],
 )
 def test_what_only_looks_like_a_unit(write, name):
     with pytest.raises(ValueError, match="no known unit"):
@@ -196,7 +197,12 @@ def test_unit_relabels_only_a_column_that_is_named(write, name):
         read_harvest(path, unit="W")
     with pytest.warns(UserWarning, match="in place of the header's"):
         assert_array_equal(read_harvest(path, unit="W", column=name).energy, [20, 20])
-    assert_array_equal(read_harvest(write(table(f"{name},cell", ["2,3"] * 2)), unit="W").energy, [30, 30])
+    beside = write(table(f"{name},cell", ["2,3"] * 2))
+    if "W" in name:  # which of the two is meant is then open
+        with pytest.raises(ValueError, match="the header gives.*`column`"):
+            read_harvest(beside, unit="W")
+    else:
+        assert_array_equal(read_harvest(beside, unit="W").energy, [30, 30])
 
 
 def test_voltage_with_current(write):

@@ -36,10 +36,13 @@ def _is_volts_and_amps(columns: Sequence[Column]) -> bool:
 def _agreeing(columns: list[Column], unit: Unit) -> list[Column]:
     """The columns that the header does not give as another quantity than `unit` measures."""
     agreeing = [column for column in columns if _measure(column) in (None, measure_of(unit.text))]
-    if columns and not agreeing:
+    # A column of energy is more likely meant by a unit of power, or the reverse, than one with no unit is.
+    rivals = [c for c in columns if c not in agreeing and (_measure(c) or "").startswith(("energy", "power"))]
+    if columns and not any(c.unit or not rivals or _HARVEST_NAMES.search(c.name) for c in agreeing):
+        column = (rivals or columns)[0]
         raise ValueError(
-            f"`unit` is {unit.text}, but the header gives {columns[0]} as {_measure(columns[0])}. "
-            "Leave `unit` out, or if the header is wrong, confirm it with `column`."
+            f"`unit` is {unit.text}, but the header gives {column} as {_measure(column)}. "
+            "Leave `unit` out, or say with `column` which column is in that unit."
         )
     return agreeing
 

@@ -29,6 +29,7 @@ _OTHER_QUANTITIES = {
     "a percentage": r"humidity|rh|soc|percent|pct",
     "weather": r"wind(?! (power|energy))|pressure|hpa|mbar|rain\w*|precip\w*|sunshine",
     "a price": r"price|eur|usd|gbp",
+    "a direction": r"longitude|lon|heading|bearing|azimuth|direction",
     "a charge": r"m?ah",
 }
 _STARTS = re.compile(r"\b(start\w*|begin\w*|from|von)\b")
@@ -56,7 +57,8 @@ class Column:
 
     @cached_property
     def unit(self) -> str | None:
-        return next(filter(None, map(stated_unit, reversed(self.labels))), None)
+        unit = next(filter(None, map(stated_unit, reversed(self.labels))), None)
+        return None if unit == "W" and self.other_quantity == "a direction" else unit  # west
 
     @property
     def other_quantity(self) -> str | None:
