@@ -12,8 +12,8 @@ from jax import Array, lax
 import jaxwf as wf
 from benchmarks.plain import plain_bits, symbol_table
 from benchmarks.timing import header, row, seconds
-from jaxwf.solvers.ascent import Landscape, cayley, project
-from jaxwf.solvers.link import Link, time_last
+from jaxwf.link import Link, time_last
+from jaxwf.precoding.ascent import Landscape, cayley, project
 
 TARGET = 0.998
 

@@ -8,10 +8,10 @@ import pytest
 from jax import lax
 
 import jaxwf as wf
-from jaxwf import scans
-from jaxwf.information import montecarlo
-from jaxwf.information.alphabet import real_model
-from jaxwf.information.sampling import Sampling
+from jaxwf import _scans as scans
+from jaxwf.information.vector import montecarlo
+from jaxwf.information.vector.alphabet import real_model
+from jaxwf.information.vector.sampling import Sampling
 from tests.oracles import random_link
 
 MIXED = ["bpsk", "4-pam"]

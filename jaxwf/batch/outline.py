@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxwf._digest import is_key
 from jaxwf.constellations import Constellation, as_constellation, unchecked
-from jaxwf.information.estimators import Estimate
+from jaxwf.information.vector.estimators import Estimate
 from jaxwf.problem import Problem
 from jaxwf.solution import Solution
 

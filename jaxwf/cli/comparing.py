@@ -9,7 +9,7 @@ from jaxwf.cli import methods, outputs, report, runtime, terminal
 from jaxwf.cli.inputs import Setup, prepare
 from jaxwf.cli.options import Options
 from jaxwf.solution import Solution
-from jaxwf.solvers.bound import upper_bound
+from jaxwf.waterfilling.bound import upper_bound
 
 _TABLE, _FIGURE = "comparison.csv", "comparison.png"
 

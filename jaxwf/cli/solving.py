@@ -13,7 +13,7 @@ from jaxwf.cli.options import Options, names_of
 from jaxwf.io.results import save
 from jaxwf.problem import Problem
 from jaxwf.solution import Solution
-from jaxwf.solvers.bound import upper_bound
+from jaxwf.waterfilling.bound import upper_bound
 
 _FILES = ("schedule.csv", "precoders.npy", "result.npz", "schedule.png")
 _MATLAB = "result.mat"

@@ -1,0 +1,34 @@
+from . import batch as batch
+from . import io as io
+from . import plots as plots
+from . import policies as policies
+from . import scenarios as scenarios
+from .causal.online import adaptive_online as adaptive_online
+from .causal.online import online as online
+from .causal.online import train_window as train_window
+from .causal.simulation import simulate as simulate
+from .constellations import Constellation as Constellation
+from .constellations import gaussian as gaussian
+from .constellations import pam as pam
+from .constellations import psk as psk
+from .constellations import qam as qam
+from .information.scalar.streams import mercury_factor as mercury_factor
+from .information.scalar.streams import mmse as mmse
+from .information.scalar.streams import mmse_inverse as mmse_inverse
+from .information.scalar.streams import scalar_information as scalar_information
+from .information.vector.estimators import Estimate as Estimate
+from .information.vector.estimators import estimate as estimate
+from .information.vector.estimators import mmse_matrix as mmse_matrix
+from .information.vector.estimators import mutual_information as mutual_information
+from .precoding.powers import optimize_powers as optimize_powers
+from .precoding.precoders import optimize_precoders as optimize_precoders
+from .problem import Problem as Problem
+from .scoring import evaluate as evaluate
+from .solution import Solution as Solution
+from .waterfilling.baseline import cvxpy_baseline as cvxpy_baseline
+from .waterfilling.bound import upper_bound as upper_bound
+from .waterfilling.closed_form import directional_water_filling as directional_water_filling
+from .waterfilling.closed_form import mercury_water_flowing as mercury_water_flowing
+from .waterfilling.closed_form import pool_by_pool as pool_by_pool
+
+__version__: str

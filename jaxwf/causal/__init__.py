@@ -1,0 +1,1 @@
+"""Policies that know only the past and the present, and their simulation."""

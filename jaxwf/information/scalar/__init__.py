@@ -1,0 +1,1 @@
+"""One stream: its MMSE by quadrature, and the tables that make it fast."""

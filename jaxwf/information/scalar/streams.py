@@ -1,0 +1,161 @@
+"""Information, MMSE and the mercury factor of the scalar channel `y = sqrt(snr) s + w`."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxwf._arrays import as_numbers, cast, float_dtype, is_traced, nan_unless, require
+from jaxwf.constellations import (
+    Constellation,
+    Field,
+    Input,
+    as_constellation,
+    prelog,
+    real_factor,
+    resolve_field,
+)
+from jaxwf.information.scalar.tables import Table, build_table, select, solve_snr
+
+
+@functools.lru_cache(maxsize=64)
+def _cached_table(constellation: Constellation) -> Table:
+    return build_table(real_factor(constellation)[0])
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Streams:
+    """Scalar channels in terms of the depth `-log(mmse / variance)`, without argument checks.
+
+    Where the constellations differ, the methods take `(K, F, N)` arrays; otherwise any shape.
+    """
+
+    table: Table | None  # None if every input is Gaussian
+    prelog: float
+    stretch: Any = 1.0  # the SNR that each real factor sees, over the stream's
+    is_gaussian: np.ndarray | None = None  # set only in a mix of Gaussian and finite inputs
+
+    @classmethod
+    def of(cls, inputs: Sequence[Constellation], field: Field) -> "Streams":
+        finite = [stream for stream in dict.fromkeys(inputs) if not stream.is_gaussian]
+        if not finite:
+            return cls(None, prelog(field))
+        factors, copies = zip(*map(real_factor, finite), strict=True)
+        tables = [
+            build_table(f) if is_traced(f) else _cached_table(c) for c, f in zip(finite, factors, strict=True)
+        ]
+        stretch = 2 * prelog(field) / np.array(copies)
+        if len(set(inputs)) == 1:
+            return cls(tables[0], prelog(field), stretch[0])
+        choice = np.array([0 if s.is_gaussian else finite.index(s) for s in inputs])[:, None, None]
+        mix = np.array([stream.is_gaussian for stream in inputs])[:, None, None]
+        return cls(select(tables, choice), prelog(field), stretch[choice], mix if mix.any() else None)
+
+    def _either(
+        self, x: Array, gaussian: Callable[[Array], Array], finite: Callable[[Table, Array], Array]
+    ) -> Array:
+        """`gaussian(x)` or `finite(table, stretch)`, by stream."""
+        if self.table is None:
+            return gaussian(x)
+        value = finite(self.table, jnp.asarray(self.stretch, x.dtype))
+        if self.is_gaussian is None:
+            return value
+        return jnp.where(self.is_gaussian, gaussian(jnp.where(self.is_gaussian, x, 0)), value)
+
+    def variance(self, like: Array) -> Array:
+        return self._either(like, jnp.ones_like, lambda table, _: jnp.full_like(like, table.variance))
+
+    def depth(self, snr: Array) -> Array:
+        return self._either(snr, jnp.log1p, lambda table, stretch: stretch * snr * table.depth(stretch * snr))
+
+    def depth_bound(self, snr: Array) -> Array:
+        """A cheap number at least as large as `depth(snr)`."""
+        return self._either(
+            snr, jnp.log1p, lambda table, stretch: stretch * snr * jnp.asarray(table.peak, snr.dtype)
+        )
+
+    def snr(self, depth: Array) -> Array:
+        def finite(table: Table, stretch: Array) -> Array:
+            return (
+                solve_snr(table.depth, depth) if table.snr is None else depth * table.snr(depth)
+            ) / stretch
+
+        return self._either(depth, jnp.expm1, finite)
+
+    def mmse(self, snr: Array) -> Array:
+        return self.variance(snr) * jnp.exp(-self.depth(snr))
+
+    def _interpolated_bits(self, snr: Array) -> Array:
+        def finite(table: Table, stretch: Array) -> Array:
+            saturated, entropy = (jnp.asarray(value, snr.dtype) for value in (table.saturated, table.entropy))
+            x = jnp.where(stretch * snr < saturated, stretch * snr, saturated)
+            nats = x / (1 + x) * table.nats(x)
+            return 2 / stretch * jnp.where((x < saturated) & (nats < entropy), nats, entropy)
+
+        return self.prelog / math.log(2) * self._either(snr, jnp.log1p, finite)
+
+    def bits(self, snr: Array) -> Array:
+        if self.table is None or is_traced(self.table):
+            return self._interpolated_bits(snr)
+        # The MMSE is the slope, and unlike the interpolant's it keeps its relative accuracy in saturation.
+        bits = jax.custom_jvp(lambda snr: self._interpolated_bits(snr))
+        bits.defjvps(lambda tangent, _, snr: self.prelog / math.log(2) * self.mmse(snr) * tangent)
+        return bits(snr)
+
+
+def _inverse(channel: Streams, value: Array) -> Array:
+    top = channel.variance(value)
+    top = jnp.where(top > 1, 1, top)  # rounding only
+    inside = (value > 0) & (value <= top)
+    snr = channel.snr(jnp.log(top) - jnp.log(jnp.where(inside, value, top)))
+    return jnp.where(value == 0, jnp.inf, snr)
+
+
+def _mercury(channel: Streams, psi: Array) -> Array:
+    if channel.table is None:
+        return jnp.ones_like(psi)
+    inner = jnp.where((psi > 0) & (psi < 1), psi, 1)
+    return jnp.where(psi == 0, jnp.inf, 1 / inner - jnp.where(psi < 1, _inverse(channel, inner), 0))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 3))
+def _compiled(method: Callable, x: Array, constellation: Constellation, field: Field) -> Array:
+    return nan_unless(x >= 0, method(Streams.of([constellation], field), x))
+
+
+def _elementwise(method: Callable, name: str, values: Any, input: Input, field: str | None) -> Array:
+    x = cast(as_numbers(name, values), float_dtype(values))
+    require(name, x, lambda v: v >= 0, "pass linear values of at least 0, not dB")
+    constellation = as_constellation(input)
+    return _compiled(method, x, constellation, resolve_field(field, [constellation]))
+
+
+def scalar_information(snr: ArrayLike, input: Input, *, field: Field | None = None) -> Array:
+    """`I(s; sqrt(snr) s + w)` in bits, elementwise in the linear `snr`.
+
+    >>> round(float(scalar_information(1.0, "bpsk")), 5)
+    0.48594
+    """
+    return _elementwise(Streams.bits, "snr", snr, input, field)
+
+
+def mmse(snr: ArrayLike, input: Input, *, field: Field | None = None) -> Array:
+    """`E|s - E[s | y]|²`, elementwise in the linear `snr`. It starts at the input's variance."""
+    return _elementwise(Streams.mmse, "snr", snr, input, field)
+
+
+def mmse_inverse(value: ArrayLike, input: Input, *, field: Field | None = None) -> Array:
+    """The SNR at which the MMSE falls to `value`: zero from the input's variance up, infinite at zero."""
+    return _elementwise(_inverse, "value", value, input, field)
+
+
+def mercury_factor(psi: ArrayLike, input: Input, *, field: Field | None = None) -> Array:
+    """`G(psi) = 1 / psi - mmse_inverse(psi)` below 1, and 1 from there on."""
+    return _elementwise(_mercury, "psi", psi, input, field)

@@ -1,0 +1,61 @@
+"""The plain sum over every hypothesis. It is slow, but JAX can differentiate it in everything.
+
+It supplies what the MMSE matrix does not: second derivatives, and derivatives in a constellation.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from jaxwf._arrays import einsum, matmul
+from jaxwf.information.vector.alphabet import Alphabet, Half, half_sizes
+from jaxwf.information.vector.sampling import REPLICATES, Sampling, draw, scramble_seeds
+
+
+class Direct(NamedTuple):
+    nats: Float[Array, "..."]
+    mmse: Float[Array, "... D D"]
+    curvature: Float[Array, "... D D D D"]  # E[Φ ⊗ Φ], with Φ the posterior covariance
+
+
+def _block(channel: Array, joint: Half, index: Array, noise: Array) -> Direct:
+    images = matmul(joint.points, channel.T)
+    residual = noise.T[:, None] + (images[index][:, None] - images[None])
+    log_mass = joint.log_prior[None] - 0.5 * (residual**2).sum(-1)
+    log_posterior = jax.nn.log_softmax(log_mass)
+    posterior = jnp.exp(log_posterior)
+    error = joint.points[None] - matmul(posterior, joint.points)[:, None]
+    covariance = einsum("smi,smj->sij", posterior[..., None] * error, error)
+    divergence = (posterior * (log_posterior - joint.log_prior[None])).sum(-1)
+
+    # Symbols cannot follow a change in their probabilities, so samples are reweighted by the change in the
+    # density of y. The weights are 1; only their derivatives count. Centring keeps those quiet.
+    change = joint.log_prior - lax.stop_gradient(joint.log_prior)
+    weights = matmul(lax.stop_gradient(posterior), jnp.exp(change))
+    values = Direct(divergence, covariance, covariance[:, :, :, None, None] * covariance[:, None, None])
+    return jax.tree.map(lambda value: einsum("s,s...->...", weights / weights.sum(), value), values)
+
+
+def direct(channels: Float[Array, "B rows D"], alphabet: Alphabet, keys: Array, sampling: Sampling) -> Direct:
+    """The arguments are those of `montecarlo.moments`."""
+    rows, dtype = channels.shape[1], channels.dtype
+    joint = Half.of(alphabet[0] + alphabet[1], dtype)
+    blocks, size = sampling.blocks(min(2**18 // joint.points.size, 1024))
+
+    def one_channel(item: tuple[Array, Array]) -> Direct:
+        channel, key = item
+
+        @jax.checkpoint
+        def one_block(step: Array) -> Direct:
+            seeds = scramble_seeds(key, step // blocks, rows + sum(map(len, alphabet)))
+            samples = draw(alphabet, seeds, step % blocks, size, dtype)
+            return _block(
+                channel, joint, samples.first * half_sizes(alphabet)[1] + samples.second, samples.noise
+            )
+
+        return jax.tree.map(lambda value: value.mean(0), lax.map(one_block, jnp.arange(blocks * REPLICATES)))
+
+    return lax.map(one_channel, (channels, jnp.broadcast_to(keys, channels.shape[:1])))

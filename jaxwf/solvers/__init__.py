@@ -1,1 +1,0 @@
-"""One file a method. `link` and `water` hold what they share."""

@@ -1,0 +1,59 @@
+"""Mercury Water-Flowing, and the strategies that leave out the mercury, the flow, or both."""
+
+import functools
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+
+from jaxwf._scans import upcoming
+from jaxwf.link import Link, assemble
+from jaxwf.problem import Problem, require_problem
+from jaxwf.solution import Solution
+from jaxwf.waterfilling.epochs import search_epochs
+from jaxwf.waterfilling.water import gaussian_streams, water_fill
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _solve(problem: Problem, mercury: bool, flow: bool) -> Solution:
+    link = Link.of(problem)
+    room = link.room if flow else jnp.where(upcoming(link.energy > 0, True), 0, link.room)
+    streams = link.streams() if mercury else gaussian_streams()
+    found = water_fill(streams, link.gains, link.energy, room, link.peak)
+    return assemble(link, found.powers, found.level, found.converged)
+
+
+def mercury_water_flowing(
+    problem: Problem, algorithm: Literal["bisection", "nda", "fsa"] = "bisection"
+) -> Solution:
+    """The best powers with `V = I`: `p = mmse⁻¹(min(1, 1 / (W λ))) / λ` at each slot's water level `W`.
+
+    "bisection" is the level search, which is traceable and differentiable. "nda" and "fsa" are the two
+    algorithms of Gregori and Payaró. They run on the host, take no `capacity`, and count their calls to
+    mercury/waterfilling in `stats["calls"]`.
+
+    >>> problem = Problem(gains=[[1.0], [1.0]], energy=[4.0, 0.0], inputs="bpsk")
+    >>> mercury_water_flowing(problem).powers.round(3).tolist()
+    [[2.0], [2.0]]
+    """
+    require_problem(problem)
+    if algorithm == "bisection":
+        return _solve(problem, True, True)
+    if algorithm not in ("nda", "fsa"):
+        raise ValueError(f"`algorithm` is {algorithm!r}; use 'bisection', 'nda' or 'fsa'.")
+    return search_epochs(problem, algorithm)
+
+
+def directional_water_filling(problem: Problem) -> Solution:
+    """The powers `(W - 1 / λ)⁺` that are best for Gaussian inputs, scored with the problem's own inputs."""
+    require_problem(problem)
+    return _solve(problem, False, True)
+
+
+def pool_by_pool(problem: Problem, mercury: bool = True) -> Solution:
+    """Spend each packet before the next one arrives, by mercury/waterfilling or by plain water-filling.
+
+    What a peak power keeps a pool from spending stays in the battery, unused.
+    """
+    require_problem(problem)
+    return _solve(problem, bool(mercury), False)

@@ -1,0 +1,130 @@
+"""NDA and FSA: the two searches for epochs of Gregori and Payaró, run on the host to count their calls."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxwf.constellations import Constellation, Field
+from jaxwf.information.scalar.streams import Streams
+from jaxwf.link import Link, assemble
+from jaxwf.problem import Problem, require_concrete
+from jaxwf.solution import Solution
+from jaxwf.waterfilling.levels import Allocation
+from jaxwf.waterfilling.water import implied_level, water_fill
+
+
+class _Epoch(NamedTuple):
+    first: int  # pools first to stop - 1
+    stop: int
+    level: float
+    powers: np.ndarray
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _fill(
+    inputs: tuple[Constellation, ...],
+    field: Field,
+    gains: Array,
+    energy: Array,
+    room: Array,
+    peak: Array | None,
+) -> Allocation:
+    return water_fill(Streams.of(inputs, field), gains, energy, room, peak)
+
+
+class _Pools:
+    """The pools of a problem, and mercury/waterfilling over a run of them."""
+
+    def __init__(self, link: Link):
+        self.problem = link.problem
+        self.gains, self.energy, self.peak = jax.device_get((link.gains, link.energy, link.peak))
+        self.starts = np.append(np.flatnonzero(self.energy), len(self.energy))
+        self.count = len(self.starts) - 1
+        self.tolerance = np.finfo(self.energy.dtype).eps ** 0.75  # keeps rounding from breaking a tie
+        self.calls = 0
+        self.converged = True
+
+    def slots(self, first: int, stop: int) -> slice:
+        return slice(self.starts[first], self.starts[stop])
+
+    def fill(self, first: int, stop: int) -> _Epoch:
+        """Spread the pools' energy over all their slots, as if it had all come at the start."""
+        self.calls += 1
+        slots = self.slots(first, stop)
+        length = slots.stop - slots.start
+        size = 128  # few distinct sizes, so few compilations
+        while size < length:
+            size *= 8
+
+        def padded(values: np.ndarray) -> np.ndarray:
+            result = np.zeros((*values.shape[:-1], size), values.dtype)
+            result[..., :length] = values[..., slots]
+            return result
+
+        energy, room = np.zeros((2, size), self.energy.dtype)
+        energy[0] = self.energy[slots].sum()
+        room[:-1] = 2 * energy[0]
+        peak = None if self.peak is None else padded(self.peak)
+        found = jax.device_get(
+            _fill(self.problem.inputs, self.problem.field, padded(self.gains), energy, room, peak)
+        )
+        self.converged &= bool(found.converged)
+        return _Epoch(first, stop, float(found.level[0]), found.powers[..., :length])
+
+    def is_causal(self, epoch: _Epoch) -> bool:
+        spent = np.cumsum(epoch.powers.sum((0, 1)), dtype=float)
+        arrived = np.cumsum(self.energy[self.slots(epoch.first, epoch.stop)], dtype=float)
+        return epoch.stop - epoch.first == 1 or bool((spent <= arrived * (1 + self.tolerance)).all())
+
+    def falls(self, before: _Epoch, after: _Epoch) -> bool:
+        return before.level > after.level + self.tolerance * abs(after.level)
+
+
+def _non_decreasing(pools: _Pools) -> list[_Epoch]:
+    """Fill every pool alone, then merge neighbours for as long as the level falls somewhere."""
+    epochs: list[_Epoch] = []
+    for epoch in [pools.fill(pool, pool + 1) for pool in range(pools.count)]:
+        while epochs and pools.falls(epochs[-1], epoch):
+            epoch = pools.fill(epochs.pop().first, epoch.stop)
+        epochs.append(epoch)
+    return epochs
+
+
+def _forward_search(pools: _Pools) -> list[_Epoch]:
+    """Try all remaining pools as one epoch, and drop the last until none spends energy early."""
+    epochs: list[_Epoch] = []
+    first = 0
+    while first < pools.count:
+        trials = (pools.fill(first, stop) for stop in range(pools.count, first, -1))
+        epochs.append(next(filter(pools.is_causal, trials)))
+        first = epochs[-1].stop
+    return epochs
+
+
+_link = jax.jit(Link.of)
+
+
+@jax.jit
+def _finish(link: Link, powers: Array, level: Array, converged: Array, calls: Array) -> Solution:
+    # Before the first packet, the level is that at which a first trace of energy would be used.
+    waiting = jnp.where(jnp.isnan(level), implied_level(link.streams(), link.gains, powers), level)
+    return assemble(link, powers, jax.lax.cummin(waiting, reverse=True), converged, stats={"calls": calls})
+
+
+def search_epochs(problem: Problem, algorithm: str) -> Solution:
+    require_concrete(problem, f"algorithm={algorithm!r}")
+    if problem.capacity is not None:
+        raise ValueError(
+            f"algorithm={algorithm!r} assumes an unlimited battery; drop `capacity` or use 'bisection'."
+        )
+    link = _link(problem)
+    pools = _Pools(link)
+    powers, level = np.zeros_like(pools.gains), np.full_like(pools.energy, np.nan)
+    for epoch in _non_decreasing(pools) if algorithm == "nda" else _forward_search(pools):
+        slots = pools.slots(epoch.first, epoch.stop)
+        powers[..., slots], level[slots] = epoch.powers, epoch.level
+    return _finish(link, powers, level, pools.converged, pools.calls)
