@@ -13,7 +13,9 @@ import jaxwf as wf
 from benchmarks.plain import plain_bits, symbol_table
 from benchmarks.timing import header, row, seconds
 from jaxwf.link import Link, time_last
-from jaxwf.precoding.ascent import Landscape, cayley, project
+from jaxwf.precoding.coordinates import Coordinates
+from jaxwf.precoding.unitary import turned
+from jaxwf.waterfilling.projection import projected_step
 
 TARGET = 0.998
 
@@ -21,18 +23,18 @@ TARGET = 0.998
 def plain_ascent(problem: wf.Problem, steps: int, samples: int) -> Iterator[tuple[float, Array, Array]]:
     """Seconds so far, powers and rotations after each step. It gets the same good start as the library."""
     link = Link.of(problem)
-    land = Landscape.of(link, link.gains, problem.inputs, ())
-    symbols, gains = jnp.asarray(symbol_table(list(problem.inputs))), problem.gains * land.unit
+    coordinates = Coordinates.of(link, (), ranked=False)
+    symbols, gains = jnp.asarray(symbol_table(list(problem.inputs))), problem.gains * coordinates.unit
     pairing = jnp.eye(gains.shape[1])[jnp.argsort(gains, 1)]  # the inputs are listed from small to large
     optimiser = optax.adam(optax.cosine_decay_schedule(0.1, steps, 0.03))
 
     def rotations(turn: Array) -> Array:
-        return cayley(pairing, turn - turn.mT)
+        return turned(pairing, turn - turn.mT)
 
     def slot(item: tuple) -> tuple[Array, Array]:
         def loss(powers: Array, turn: Array, gain: Array, base: Array, key: Array) -> Array:
             channel = (
-                jnp.sqrt(gain * (powers + 1e-3))[:, None] * cayley(base[None], (turn - turn.T)[None])[0].T
+                jnp.sqrt(gain * (powers + 1e-3))[:, None] * turned(base[None], (turn - turn.T)[None])[0].T
             )
             return -plain_bits(channel, key, symbols, samples)
 
@@ -46,11 +48,11 @@ def plain_ascent(problem: wf.Problem, steps: int, samples: int) -> Iterator[tupl
         adam = state[0]
         slope = time_last(-optax.bias_correction(adam.mu[0], 0.9, adam.count))
         size = time_last(jnp.sqrt(optax.bias_correction(adam.nu[0], 0.999, adam.count)))
-        reach = optax.cosine_decay_schedule(0.3, steps, 0.03)(adam.count) / (size + 1e-8)
-        powers = project(land, time_last(parameters[0]), slope, reach).powers
+        step_size = optax.cosine_decay_schedule(0.3, steps, 0.03)(adam.count) / (size + 1e-8)
+        powers = projected_step(coordinates.budget, time_last(parameters[0]), slope, step_size).powers
         return (link.time_first(powers), parameters[1] + turning), state
 
-    start = wf.directional_water_filling(problem).powers / land.unit
+    start = wf.directional_water_filling(problem).powers / coordinates.unit
     parameters = start, 0.15 * jax.random.normal(jax.random.key(0), pairing.shape)
     state, elapsed = optimiser.init(parameters), 0.0
     compiled = step.lower(parameters, state, jax.random.key(0)).compile()
@@ -58,7 +60,7 @@ def plain_ascent(problem: wf.Problem, steps: int, samples: int) -> Iterator[tupl
         results: list = []
         elapsed += seconds(lambda: results.extend(compiled(parameters, state, key)) or results)  # noqa: B023
         parameters, state = results
-        yield elapsed, parameters[0] * land.unit, rotations(parameters[1])
+        yield elapsed, parameters[0] * coordinates.unit, rotations(parameters[1])
 
 
 def run(quick: bool) -> None:

@@ -22,7 +22,9 @@ from .information.vector.estimators import mmse_matrix as mmse_matrix
 from .information.vector.estimators import mutual_information as mutual_information
 from .precoding.powers import optimize_powers as optimize_powers
 from .precoding.precoders import optimize_precoders as optimize_precoders
+from .precoding.unitary import unitary_steps as unitary_steps
 from .problem import Problem as Problem
+from .schedule import precoders as precoders
 from .scoring import evaluate as evaluate
 from .solution import Solution as Solution
 from .waterfilling.baseline import cvxpy_baseline as cvxpy_baseline
@@ -30,5 +32,6 @@ from .waterfilling.bound import upper_bound as upper_bound
 from .waterfilling.closed_form import directional_water_filling as directional_water_filling
 from .waterfilling.closed_form import mercury_water_flowing as mercury_water_flowing
 from .waterfilling.closed_form import pool_by_pool as pool_by_pool
+from .waterfilling.projection import project as project
 
 __version__: str

@@ -4,12 +4,14 @@
 call, and earlier code runs only if it was compiled from an equal jaxpr.
 """
 
+import dataclasses
 import threading
 from collections import deque
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax.extend import core
 
 from jaxwf._arrays import is_traced
@@ -51,3 +53,31 @@ def call_afresh(function: Callable, *arguments: Any) -> Any:
     else:
         run = jitted(jaxpr, with_rules=is_traced(arguments))
     return jax.tree.unflatten(jax.tree.structure(shapes), run(*jax.tree.leaves(arguments)))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Snapshot:
+    """A function as it was when `snapshot` traced it: a pytree that can be passed to compiled code.
+
+    The arrays that it captured are its leaves, so they can be traced, and new values reuse that code.
+    """
+
+    captured: list
+    run: Any = dataclasses.field(metadata={"static": True})
+    result_structure: Any = dataclasses.field(metadata={"static": True})
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.result_structure.unflatten(self.run(*self.captured, *jax.tree.leaves(arguments)))
+
+
+def snapshot(function: Callable, *arguments: Any) -> Snapshot:
+    """`function` as it is now, for arguments with the shapes and types of these."""
+    closed, shapes = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*arguments)
+
+    def with_captured(captured: list, *given: Any) -> list:
+        return jax.core.eval_jaxpr(closed.jaxpr, captured, *jax.tree.leaves(given))
+
+    captured = [value if is_traced(value) else jnp.array(value) for value in closed.consts]
+    opened = jax.make_jaxpr(with_captured)(captured, *arguments)
+    return Snapshot(captured, jitted(opened, with_rules=True), jax.tree.structure(shapes))

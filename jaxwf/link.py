@@ -6,36 +6,29 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxwf._arrays import adjoint, matmul, nan_unless, safe_sqrt, with_value
-from jaxwf._scans import clamped_sum, previous, upcoming
+from jaxwf._arrays import nan_unless
+from jaxwf.battery import Battery, Budget
 from jaxwf.information.scalar.streams import Streams
-from jaxwf.problem import Problem, gains_shape, input_modes, sanitised
+from jaxwf.problem import Problem, gains_shape, sanitised
+from jaxwf.schedule import identities, precoder_matrices
 from jaxwf.solution import Solution
 
 
 class Link(NamedTuple):
-    """Streams first and time last, with energy in units of power × slot."""
+    """A problem's gains with streams first and time last, and its energy constraints."""
 
     problem: Problem  # with zeros in place of invalid values
     valid: Bool[Array, ""]
     gains: Float[Array, "K F N"]
-    energy: Float[Array, " N"]  # each arrival, cut to the capacity
-    room: Float[Array, " N"]  # the most that the battery can carry out of each slot and lose nothing
-    peak: Float[Array, " N"] | None
+    budget: Budget
 
     @classmethod
     def of(cls, problem: Problem) -> "Link":
         problem, valid = sanitised(problem)
-        capacity, duration = battery_capacity(problem), problem.slot_duration
-        energy = jnp.where(problem.energy > capacity, capacity, problem.energy)
-        # No more than everything can ever be stored or spent, which keeps infinite limits out of the sums.
-        ample = 2 * energy.sum() + (energy.sum() == 0)
-        room = upcoming(jnp.where(capacity > ample, ample, capacity) - energy, 0)
-        energy, room, ample = energy / duration, room / duration, ample / duration
-        peak = problem.peak_power
-        if peak is not None:
-            peak = jnp.broadcast_to(jnp.where(peak > ample, ample, peak), energy.shape)
-        return cls(problem, valid, time_last(problem.gains), energy, room, peak)
+        return cls(problem, valid, time_last(problem.gains), Battery.of(problem).budget(problem.energy))
+
+    def valid_if(self, condition: Array) -> "Link":
+        return self._replace(valid=self.valid & condition)
 
     def streams(self) -> Streams:
         return Streams.of(self.problem.inputs, self.problem.field)
@@ -54,23 +47,6 @@ def time_last(values: Array) -> Array:
     return values.reshape(len(values), -1, values.shape[-1]).T
 
 
-def battery_capacity(problem: Problem) -> Array:
-    """The capacity in joules, infinite where there is none."""
-    return jnp.asarray(jnp.inf, problem.energy.dtype) if problem.capacity is None else problem.capacity
-
-
-def matrix_dtype(problem: Problem) -> Any:
-    return jnp.result_type(problem.energy.dtype, 1j if problem.field == "complex" else 1.0)
-
-
-def run_battery(problem: Problem, spend: Array) -> tuple[Array, Array]:
-    """Joules left after each slot, and joules lost from each arrival, when slots spend `spend` joules."""
-    capacity = battery_capacity(problem)
-    battery = clamped_sum(problem.energy - spend, jnp.full_like(spend, -jnp.inf), capacity - spend)
-    excess = previous(battery, 0) + problem.energy - capacity
-    return with_value(jnp.maximum(battery, 0), battery), jnp.where(excess > 0, excess, 0)
-
-
 def assemble(
     link: Link,
     powers: Float[Array, "K F N"],
@@ -85,21 +61,12 @@ def assemble(
     """Complete a schedule. Without `rotations` and `bits`, `V = I` and the score comes from quadrature."""
     problem = link.problem
     bits = link.parallel_bits(powers) if bits is None else bits
-    battery, overflow = run_battery(problem, problem.slot_duration * powers.sum((0, 1)))
+    battery, overflow = Battery.of(problem).run(problem.energy, powers.sum((0, 1)))
     powers = link.time_first(powers)
-    identity = jnp.eye(len(problem.inputs), dtype=matrix_dtype(problem))
-    modes = input_modes(problem)
-    if modes is None:
-        modes = jnp.broadcast_to(identity, (*powers.shape, len(identity)))
-    precoders = modes.astype(identity.dtype) * safe_sqrt(powers)[..., None, :]
-    if rotations is None:
-        rotations = jnp.broadcast_to(identity, (*powers.shape, len(identity)))
-    else:
-        precoders = matmul(precoders, adjoint(rotations))
     arrays = {
         "powers": powers,
-        "rotations": rotations,
-        "precoders": precoders,
+        "rotations": identities(problem) if rotations is None else rotations,
+        "precoders": precoder_matrices(problem, powers, rotations),
         "bits": bits,
         "total_bits": bits.sum(),
         "stderr": jnp.asarray(stderr, bits.dtype),

@@ -183,10 +183,9 @@ def gains_shape(problem: Problem) -> tuple[int, ...]:
     )
 
 
-def input_modes(problem: Problem) -> Array | None:
-    """`U`, `(..., tx, K)`: the transmit directions of the modes. None for a problem given by gains."""
-    if problem.channels is None:
-        return None
+def input_modes(problem: Problem) -> Array:
+    """`U`, `(..., tx, K)`: the transmit directions of the modes, for a problem with channels."""
+    assert problem.channels is not None
     rx, tx = problem.channels.shape[-2:]
     count = len(problem.inputs)
     tall = _resized(problem.channels, -2, max(rx, min(count, tx)))

@@ -22,10 +22,11 @@ from jaxwf._arrays import (
     require_count,
     require_nonnegative,
 )
+from jaxwf.battery import Battery, Budget, ample
 from jaxwf.constellations import Constellation, Field, Inputs, as_streams, resolve_field
 from jaxwf.information.scalar.streams import Streams
 from jaxwf.link import time_last
-from jaxwf.waterfilling.levels import Demand, allocate
+from jaxwf.waterfilling.levels import allocate
 from jaxwf.waterfilling.water import water_demand, water_fill
 
 _LEAVES = ("gains", "arrival", "battery", "inputs", "remaining", "slot_duration", "capacity", "peak_power")
@@ -154,12 +155,8 @@ def _window_step(window: Array, seen: Observation, state: _Window) -> tuple[Arra
     if seen.remaining is not None:
         left = jnp.minimum(left, seen.remaining)
     # Nothing changes between events, so an equal share of what is left repeats the event's plan.
-    budget = _ratio(seen.battery / seen.slot_duration, left)
-    if seen.peak_power is not None:
-        budget = jnp.where(budget > seen.peak_power, seen.peak_power, budget)
-    found = water_fill(
-        _streams(seen), time_last(seen.gains[None]), budget[None], jnp.zeros_like(left)[None], None
-    )
+    power = Battery.of(seen).power_limit(_ratio(seen.battery, left))
+    found = water_fill(_streams(seen), time_last(seen.gains[None]), Budget.separate(power[None]))
     powers = nan_unless(found.converged & (window >= 1), found.powers.T.reshape(seen.gains.shape))
     return powers, _Window(seen.gains, jnp.maximum(left - 1, 0))
 
@@ -273,7 +270,7 @@ def _spread(gains: Array, shares: Array) -> Array:
 @jax.jit
 def _adaptive_step(seen: Observation, state: _History) -> tuple[Array, _History]:
     now = jnp.atleast_2d(seen.gains)[None]
-    stored = seen.arrival if seen.capacity is None else jnp.minimum(seen.arrival, seen.capacity)
+    stored = Battery.of(seen).available(0, seen.arrival)
     harvest = state.harvest.including(jnp.where(state.slot > 0, stored, 0))
     history = _History(state.slot + 1, jnp.concatenate([now, state.gains[:-1]]), harvest)
     lengths, income, fall = _forecast(seen, harvest, state.slot.astype(now.dtype))
@@ -287,13 +284,13 @@ def _adaptive_step(seen: Observation, state: _History) -> tuple[Array, _History]
     lengths, fall = jnp.pad(lengths, (1, 0), constant_values=1), jnp.pad(fall, (1, 0))
     weights = (jnp.repeat(shares, carriers)[:, None] * lengths[None]).at[:, 0].set(1)
     energy = jnp.append(seen.battery, income) / seen.slot_duration
-    ample = 2 * energy.sum() + (energy.sum() == 0)
-    room = jnp.where(jnp.arange(_STAGES + 1) < _STAGES, ample, 0)
-    peak = None if seen.peak_power is None else jnp.minimum(seen.peak_power, ample) * lengths
-    streams = _streams(seen)
-    onset, scale, limit = water_demand(streams, time_last(gains.reshape(len(gains), -1, count)), energy, peak)
-    demand = Demand(onset + fall[None, None], scale * weights[None], limit)
-    plan = allocate(demand, streams.snr, energy, room, peak)
+    peak = None if seen.peak_power is None else jnp.minimum(seen.peak_power, ample(energy)) * lengths
+    streams, budget = _streams(seen), Budget.unlimited(energy, peak)
+    demand = water_demand(streams, time_last(gains.reshape(len(gains), -1, count)), budget)
+    demand = demand._replace(
+        activation_level=demand.activation_level + fall[None, None], scale=demand.scale * weights[None]
+    )
+    plan = allocate(demand, streams.snr, budget)
     return nan_unless(plan.converged, plan.powers[:, :carriers, 0].T.reshape(seen.gains.shape)), history
 
 

@@ -11,8 +11,9 @@ from jax.tree_util import Partial
 
 from jaxwf._arrays import is_traced
 from jaxwf._reuse import call_afresh
+from jaxwf.battery import Battery
 from jaxwf.causal.policies import Observation, Policy
-from jaxwf.link import Link, assemble, battery_capacity, time_last
+from jaxwf.link import Link, assemble, time_last
 from jaxwf.problem import Problem, require_problem
 from jaxwf.solution import Solution
 from jaxwf.waterfilling.water import implied_level
@@ -54,10 +55,9 @@ def _timeline(problem: Problem) -> dict[str, Any]:
 
 
 def _observe(problem: Problem, slot: dict[str, Any], carried: Array | float) -> Observation:
-    charge, capacity = carried + slot["arrival"], battery_capacity(problem)
     return Observation(
         **slot,
-        battery=jnp.where(charge > capacity, capacity, charge),
+        battery=Battery.of(problem).available(carried, slot["arrival"]),
         inputs=problem.inputs,
         slot_duration=problem.slot_duration,
         capacity=problem.capacity,
@@ -87,9 +87,7 @@ def _request(policy: Policy, seen: Observation, state: Any) -> tuple[Array, Any]
 
 def _granted(request: Array, seen: Observation) -> Array:
     """The request, scaled down to what the battery and the peak power allow."""
-    allowed = seen.battery / seen.slot_duration
-    if seen.peak_power is not None:
-        allowed = jnp.where(allowed > seen.peak_power, seen.peak_power, allowed)
+    allowed = Battery.of(seen).power_limit(seen.battery)
     over = request.sum() > allowed
     # Dividing by a constant first keeps the square in the quotient's derivative within range.
     shares = jnp.where(over, request / lax.stop_gradient(jnp.where(over, request.sum(), 1)), 1)
@@ -104,9 +102,12 @@ def _spend(problem: Problem, policy: Policy) -> tuple[Array, Array, Array]:
         request, state = _request(policy, seen, carry[1])
         valid = (request >= 0).all() & jnp.isfinite(request.sum())
         powers = _granted(request, seen)
-        left = seen.battery - problem.slot_duration * powers.sum()
-        left -= lax.stop_gradient(jnp.minimum(left, 0))  # rounding only
-        return (left, state), (powers, problem.slot_duration * (request - powers).sum(), valid)
+        battery = Battery.of(seen)
+        return (battery.left(seen.battery, powers.sum()), state), (
+            powers,
+            battery.spent((request - powers).sum()),
+            valid,
+        )
 
     start = jnp.zeros_like(problem.energy[0]), policy.init(_first_observation(problem))
     return lax.scan(one_slot, start, _timeline(problem))[1]
@@ -115,7 +116,7 @@ def _spend(problem: Problem, policy: Policy) -> tuple[Array, Array, Array]:
 def _scored(link: Link, powers: Array, refused: Array, valid: Array) -> Solution:
     powers = time_last(jnp.where(valid.all(), powers, 0))
     return assemble(
-        link._replace(valid=link.valid & valid.all()),
+        link.valid_if(valid.all()),
         powers,
         implied_level(link.streams(), link.gains, powers),
         stats={"refused": refused, "valid": valid},

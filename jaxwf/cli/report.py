@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from jaxwf import __version__
+from jaxwf.battery import Battery
 from jaxwf.cli import terminal
 from jaxwf.cli.inputs import Setup
 from jaxwf.cli.options import Options
@@ -17,7 +18,7 @@ def score(setup: Setup, solution: Solution) -> dict[str, Any]:
         "total_bits": total,
         "stderr": float(solution.stderr),
         "converged": bool(solution.converged),
-        "spent_joules": float(problem.slot_duration * solution.powers.sum()),
+        "spent_joules": float(Battery.of(problem).spent(solution.powers.sum())),
         "lost_joules": lost if lost > 1e-12 * float(problem.energy.sum()) else 0.0,  # not rounding error
         "throughput_bits_per_second": setup.throughput(total),
     }

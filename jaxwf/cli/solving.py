@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxwf.battery import Battery
 from jaxwf.cli import methods, outputs, report, runtime, terminal
 from jaxwf.cli.inputs import Setup, prepare
 from jaxwf.cli.options import Options, names_of
@@ -101,7 +102,7 @@ def _write_schedule(path: Path, problem: Problem, solution: Solution) -> None:
         "start_seconds": slots * duration,
         "arrived_joules": problem.energy,
         "lost_joules": solution.overflow,
-        "spent_joules": duration * powers.sum(1),
+        "spent_joules": Battery.of(problem).spent(powers.sum(1)),
         "battery_joules": solution.battery,
         "bits": solution.bits,
         "log_level": solution.log_level,

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from jaxwf.battery import Battery
 from jaxwf.problem import Problem, gains_shape, require_problem
 from jaxwf.solution import Solution
 
@@ -99,6 +100,11 @@ def require_pair(problem: Problem, solution: Solution) -> None:
         )
     if not np.isfinite(solution.powers).all():
         raise ValueError("`solution` holds NaN, so there is nothing to draw; check the problem's values.")
+
+
+def battery_of(problem: Problem) -> Battery:
+    """On the host, with infinity where there is no limit."""
+    return Battery(float(problem.slot_duration), capacity_of(problem), peak_of(problem))
 
 
 def capacity_of(problem: Problem) -> float:

@@ -13,7 +13,7 @@ from jaxwf.solution import Solution
 def _flows(problem: Problem, solution: Solution) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Joules that arrive, are lost to a full battery, and are spent in each slot."""
     canvas.require_pair(problem, solution)
-    spent = float(problem.slot_duration) * canvas.by_subcarrier(solution.powers).sum((1, 2))
+    spent = canvas.battery_of(problem).spent(canvas.by_subcarrier(solution.powers).sum((1, 2)))
     return np.asarray(problem.energy, float), np.asarray(solution.overflow, float), spent
 
 
@@ -46,10 +46,11 @@ def energy(problem: Problem, solution: Solution, *, ax: Axes | None = None) -> F
 
 def battery(problem: Problem, solution: Solution, *, ax: Axes | None = None) -> Figure:
     """The charge, which jumps at each arrival and drains in each slot, with the capacity and overflows."""
-    arrived, lost, spent = _flows(problem, solution)
+    arrived, lost, _ = _flows(problem, solution)
     figure, ax = canvas.axes_of(ax)
     after = np.asarray(solution.battery, float)
-    before, edges = after + spent, canvas.slot_edges(len(after))
+    before = canvas.battery_of(problem).available(np.append(0, after[:-1]), arrived)
+    edges = canvas.slot_edges(len(after))
     if edges[1] == 1:
         times, charge = np.repeat(edges, 2)[1:-1], np.stack([before, after], 1).ravel()
         ax.fill_between(times, charge, color=canvas.GREEN, alpha=0.2, lw=0)

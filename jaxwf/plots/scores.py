@@ -85,7 +85,10 @@ def comparison(
 
 
 def convergence(solution: Solution, *, ax: Axes | None = None) -> Figure:
-    """The noisy estimate of the bits at each step of an optimiser's last ascent, and the final score."""
+    """The noisy estimate at each step of an optimiser's first and last ascents, and the final score.
+
+    That is of the bits, or of the user's objective if there was one.
+    """
     if "history" not in solution.stats:
         raise ValueError(
             "`solution` has no stats['history']; pass one from optimize_precoders or optimize_powers."
@@ -93,18 +96,18 @@ def convergence(solution: Solution, *, ax: Axes | None = None) -> Figure:
     figure, ax = canvas.axes_of(ax, 7.5, 4)
     history = np.asarray(solution.stats["history"], float)
     ax.plot(history, color=canvas.BLUE, lw=1.2, zorder=3, label="estimate at each step")
-    total, margin = float(solution.total_bits), _Z95 * float(solution.stderr)
+    stats, custom = solution.stats, "objective" in solution.stats
+    total = float(stats.get("objective", solution.total_bits))
+    margin = _Z95 * float(stats.get("objective_stderr", solution.stderr))
     ax.axhline(total, color=canvas.GREEN, lw=1.2, label="result")
     ax.axhspan(total - margin, total + margin, color=canvas.GREEN, alpha=0.2, lw=0)
-    for name, label, style in (
-        ("closed_form_bits", "closed form", ":"),
-        ("upper_bound_bits", "upper bound", "--"),
-    ):
-        if name in solution.stats:
-            ax.axhline(float(solution.stats[name]), color=canvas.INK, ls=style, lw=1, label=label)
+    marks = [("closed_form_bits", "closed form", ":"), ("upper_bound_bits", "upper bound", "--")]
+    for name, label, style in [("closed_form_objective", "closed form", ":")] if custom else marks:
+        if name in stats and np.isfinite(stats[name]):
+            ax.axhline(float(stats[name]), color=canvas.INK, ls=style, lw=1, label=label)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
     ax.use_sticky_edges = False
     ax.autoscale()
-    ax.set(xlabel="Step", ylabel=_BITS)
+    ax.set(xlabel="Step", ylabel="Objective" if custom else _BITS)
     canvas.legend(ax)
     return figure

@@ -106,8 +106,9 @@ def _epoch_starts(problem: Problem, solution: Solution) -> np.ndarray:
     level, left, arrivals = (
         np.asarray(values, float) for values in (solution.log_level, solution.battery, problem.energy)
     )
-    slack = 1e-4 * min(arrivals.max(), canvas.capacity_of(problem))
-    pinned = (left[:-1] <= slack) | (left[:-1] + arrivals[1:] >= canvas.capacity_of(problem) - slack)
+    battery = canvas.battery_of(problem)
+    slack = 1e-4 * min(arrivals.max(), battery.capacity)
+    pinned = (left[:-1] <= slack) | (battery.available(left[:-1], arrivals[1:]) >= battery.capacity - slack)
     started = np.cumsum(arrivals)[:-1] > 0
     first = ~started & (arrivals[1:] > 0)
     changed = ~np.isclose(level[1:], level[:-1], rtol=1e-6, atol=1e-6, equal_nan=True)

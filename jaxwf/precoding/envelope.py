@@ -15,8 +15,9 @@ from jaxwf.solution import Solution
 
 def _refuse(*_: Any) -> NoReturn:
     raise NotImplementedError(
-        "optimize_powers and optimize_precoders have only the first derivative of `total_bits`. "
-        "Differentiate that, wrap other results in jax.lax.stop_gradient, or use mercury_water_flowing."
+        "optimize_powers and optimize_precoders have only the first derivative of `total_bits`, or with an "
+        "`objective`, of stats['objective']. Differentiate that, wrap other results in "
+        "jax.lax.stop_gradient, or use mercury_water_flowing."
     )
 
 
@@ -43,8 +44,9 @@ def with_envelope(
     arguments: Any,
     key: Array,
 ) -> Solution:
-    """The solution from `search(arguments, key)`, whose `total_bits` has the derivative of `value`.
+    """The solution from `search(arguments, key)`, whose optimal value has the derivative of `value`.
 
+    That is `stats["objective"]` if the solution has one, and otherwise `total_bits`.
     `value(arguments, key, optimum)` gets the search's second result, and holds it fixed.
     """
 
@@ -60,7 +62,7 @@ def with_envelope(
         unknown = _unknown.bind(total)
 
         def tangent(leaf: Array) -> Any:
-            if leaf is solution.total_bits:
+            if leaf is solution.stats.get("objective", solution.total_bits):
                 return total
             if jnp.issubdtype(leaf.dtype, jnp.inexact):
                 return jnp.broadcast_to(unknown, leaf.shape).astype(leaf.dtype)

@@ -48,7 +48,7 @@ def scatter(parts: Sequence[Array], layout: Sequence[Bundle], shape: tuple[int, 
     return joined[..., np.argsort(np.concatenate([np.ravel(bundle) for bundle in layout]))].T
 
 
-def block_rotations(blocks: Sequence[Array], layout: Sequence[Bundle], size: int) -> Array:
+def block_diagonal(blocks: Sequence[Array], layout: Sequence[Bundle], size: int) -> Array:
     """The groups' rotations as `(N × F, K, K)` matrices in rank order."""
     channels = len(blocks[0]) // len(layout[0])
     full = jnp.zeros((channels, size, size), blocks[0].dtype)
@@ -58,3 +58,9 @@ def block_rotations(blocks: Sequence[Array], layout: Sequence[Bundle], size: int
             block.reshape(channels, -1, *block.shape[1:])
         )
     return full
+
+
+def diagonal_blocks(full: Array, layout: Sequence[Bundle]) -> tuple[Array, ...]:
+    """The inverse of `block_diagonal`."""
+    indices = map(np.array, layout)
+    return tuple(full[:, i[:, :, None], i[:, None]].reshape(-1, i.shape[1], i.shape[1]) for i in indices)

@@ -1,112 +1,90 @@
-"""What the two gradient solvers share: how hard they try, and how a final point is judged and reported."""
+"""The end of an ascent: how near it is to stationary, its `Solution`, and the value to differentiate."""
 
-import functools
-import itertools
-import math
-from collections.abc import Callable, Sequence
+import dataclasses
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxwf._arrays import require_count, with_value
-from jaxwf.constellations import Constellation, prelog
-from jaxwf.information.vector.alphabet import joint_size
-from jaxwf.information.vector.sampling import REPLICATES, Sampling
-from jaxwf.link import Link, assemble
+from jaxwf._arrays import with_value
+from jaxwf.battery import Budget
+from jaxwf.link import assemble
 from jaxwf.precoding import ascent
-from jaxwf.precoding.ascent import Climber, Landscape, Point, Progress, Reading
-from jaxwf.problem import gains_shape
+from jaxwf.precoding.ascent import Ascent, AscentState, PowerStep
+from jaxwf.precoding.coordinates import Coordinates
+from jaxwf.precoding.information import bits_per_nat
+from jaxwf.precoding.objective import Evaluation, Objective, Point, evaluated
 from jaxwf.solution import Solution
-from jaxwf.waterfilling.levels import Allocation
+from jaxwf.waterfilling.projection import projected_step
 
 TOLERANCE = 1e-3  # `converged` means that one more Newton step would add less than this share of the bits
-_WORK = 5e9  # what the default settings spend, in the units of `sample_cost`
-
-
-class Effort(NamedTuple):
-    samples: int
-    steps: int
-    starts: int
-
-    @property
-    def search(self) -> Sampling:
-        return Sampling(self.samples, (1, 1))
-
-    @property
-    def scoring(self) -> Sampling:
-        return Sampling(self.samples, (REPLICATES, 2))
-
-
-def sample_cost(inputs: Sequence[Constellation]) -> float:
-    size = joint_size(inputs)
-    return 200 + 20 * math.sqrt(size) + size / 8
-
-
-def choose_effort(cost: float, samples: int | None, steps: int, starts: int | None) -> Effort:
-    """Fill in defaults from the problem's shape alone: small problems get more samples and more starts."""
-    affordable = _WORK / cost / require_count("steps", steps)  # samples × ascents
-    if samples is None:
-        samples = int(np.clip(affordable / 32, 64, 512))
-    samples = 1 << (require_count("samples", samples).bit_length() - 1)
-    if starts is None:
-        starts = int(np.clip(affordable / samples / 2, 1, 24))
-    return Effort(samples, int(steps), require_count("starts", starts))
-
-
-def ticker(progress: Progress | None, total: int) -> Callable[[], None]:
-    counter = itertools.count(1)
-    return (lambda: None) if progress is None else lambda: progress(next(counter), total)
+_SHORT_STEP = 0.25  # of the Newton step: short, so that its noise changes no constraint from slack to tight
 
 
 class Optimum(NamedTuple):
-    """A final point, read on fresh samples, and the projected Newton step from it."""
+    """A final point, evaluated on samples that the ascent never saw, and the Newton step in its powers."""
 
-    climber: Climber
-    reading: Reading
-    step: Allocation
-    reach: Array
-
-
-def conclude(land: Landscape, climber: Climber, key: Array, effort: Effort, turning: bool) -> Optimum:
-    reading = ascent.read(land, climber.point, key, effort.scoring)
-    rates = jnp.array([1, 0], land.gains.dtype)
-    return Optimum(climber, reading, *ascent.advance(land, climber, reading, rates, turning)[1:])
+    point: Point
+    evaluation: Evaluation
+    newton: PowerStep
+    key: Array  # of the evaluation
 
 
-@functools.partial(jax.jit, static_argnums=3)
-def held_value(land: Landscape, key: Array, optimum: Optimum, effort: Effort, rotations: tuple) -> Array:
-    """The bits at the optimum as its constraints and gains move. A short projected step follows them."""
-    powers, slope = (
-        optimum.climber.point.powers,
-        jax.lax.stop_gradient(land.gains) * optimum.reading.mode_mmse,
-    )
-    powers = with_value(powers, ascent.project(land, powers, slope, optimum.reach / 4).powers)
-    return ascent.total_bits(ascent.read(land, Point(powers, rotations), key, effort.scoring, False))
+def conclude(task: Ascent, state: AscentState, key: Array) -> Optimum:
+    evaluation = evaluated(task.objective.careful(), state.point, key)
+    _, newton = ascent.step(task, state, evaluation, jnp.array([1, 0], state.value.dtype))
+    return Optimum(state.point, evaluation, newton, key)
 
 
-def share_of_bits(land: Landscape, optimum: Optimum, gain: Array) -> Array:
-    """A gain in the units of the slopes, as a share of the total bits."""
-    total = ascent.total_bits(optimum.reading)
-    return prelog(land.field) / math.log(2) * gain / jnp.where(total > 0, total, 1)
+def _share(gain: Array, objective: Objective, optimum: Optimum) -> Array:
+    scale = objective.scale(optimum.point, optimum.evaluation)
+    return jnp.maximum(gain, 0) / jnp.where(scale > 0, scale, 1)
+
+
+def power_residual(objective: Objective, optimum: Optimum) -> Array:
+    """The share that the Newton step Δ would add by the quadratic model: `Σ Δ (∇f - Δ / (2 C))`."""
+    allocation, step_size = optimum.newton
+    move = allocation.powers - optimum.point.powers
+    gain = move * (optimum.evaluation.power_gradient - move / jnp.where(step_size > 0, 2 * step_size, 1))
+    return _share(gain.sum(), objective, optimum)
+
+
+def rotation_residual(objective: Objective, optimum: Optimum) -> Array:
+    gain = objective.careful().rotation_gain(optimum.point, optimum.evaluation, optimum.key)
+    return _share(gain, objective, optimum)
 
 
 def solution_at(
-    link: Link, land: Landscape, optimum: Optimum, powers: Array, rotations: Array | None
+    coordinates: Coordinates, optimum: Optimum, bits: Evaluation, residuals: dict[str, Array]
 ) -> Solution:
-    climber, reading, step, reach = optimum
-    move = step.powers - climber.point.powers
-    gain = move * (land.gains * reading.mode_mmse - move / jnp.where(reach > 0, 2 * reach, 1))
-    residual = jnp.maximum(share_of_bits(land, optimum, gain.sum()), 0)
+    """`bits` is the information at the optimum. It has converged if all `residuals` are small."""
+    link, allocation = coordinates.link, optimum.newton.allocation
+    # The water level is c over the multiplier, which is in bits for each unit of power.
+    multiplier = jnp.maximum(-allocation.level, 0) / bits_per_nat(link.problem.field)
+    slots = len(multiplier)
     return assemble(
         link,
-        land.unit * powers,
-        jnp.log(land.unit) - jnp.log(jnp.maximum(-step.level, 0)),
-        step.converged & (residual < TOLERANCE),
-        rotations=None if rotations is None else rotations.reshape(*gains_shape(link.problem), -1),
-        bits=ascent.slot_bits(reading, len(link.energy)),
-        stderr=jnp.sqrt(sum((part**2).sum() for part in reading.stderr)),
-        stats={"residual": residual, "history": climber.history},
+        coordinates.to_watts(optimum.point.powers),
+        jnp.log(coordinates.unit) - jnp.log(multiplier),
+        allocation.converged & (jnp.stack(list(residuals.values())) < TOLERANCE).all(),
+        rotations=coordinates.to_rotations(optimum.point.rotations),
+        bits=jnp.stack([terms.reshape(slots, -1).sum(1) for terms in bits.terms]).sum(0),
+        stderr=bits.stderr,
+        stats=residuals,
     )
+
+
+def with_history(solution: Solution, history: Array) -> Solution:
+    """Added last, so that no compiled code depends on the number of steps."""
+    return dataclasses.replace(solution, stats=solution.stats | {"history": history})
+
+
+def held_value(objective: Objective, budget: Budget, optimum: Optimum, rotations: tuple, key: Array) -> Array:
+    """The optimal value as a function of the objective's arrays and the budget, to first order.
+
+    By the envelope theorem the point can be held still, except that it must follow the constraints that it
+    touches. A short projected step from it does just that.
+    """
+    powers, gradient = optimum.point.powers, optimum.evaluation.power_gradient
+    following = projected_step(budget, powers, gradient, _SHORT_STEP * optimum.newton.step_size).powers
+    return objective.careful().value(Point(with_value(powers, following), rotations), key)

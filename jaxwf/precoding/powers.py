@@ -1,5 +1,6 @@
 """Projected gradient ascent over the powers, for given rotations."""
 
+import functools
 import math
 
 import jax
@@ -8,40 +9,51 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxwf._arrays import as_key, nan_unless
+from jaxwf.information.vector.alphabet import require_enumerable
 from jaxwf.link import Link
 from jaxwf.precoding import ascent
-from jaxwf.precoding.ascent import Landscape, Point, Progress
+from jaxwf.precoding.ascent import Ascent
+from jaxwf.precoding.coordinates import Coordinates
+from jaxwf.precoding.effort import Progress, choose_effort, sample_cost, ticker
 from jaxwf.precoding.envelope import with_envelope
-from jaxwf.precoding.optimum import (
-    Optimum,
-    choose_effort,
-    conclude,
-    held_value,
-    sample_cost,
-    solution_at,
-    ticker,
-)
+from jaxwf.precoding.information import Information
+from jaxwf.precoding.objective import Point
+from jaxwf.precoding.optimum import Optimum, conclude, held_value, power_residual, solution_at, with_history
 from jaxwf.problem import Problem, gains_shape, require_problem
-from jaxwf.scoring import checked_rotations, with_rotations
+from jaxwf.schedule import checked_rotations, sanitised_rotations
 from jaxwf.solution import Solution
 
+_STEPS = 150  # as many as the first and last ascents of `optimize_precoders` together
+_SAMPLE_BONUS = 8  # with no other starts to pay for, the one ascent may have this many times the samples
 
-@jax.jit
-def _fixed_landscape(problem: Problem, rotations: Array | None) -> tuple[Link, Landscape, Point]:
+
+@functools.partial(jax.jit, static_argnums=2)
+def _prepare(problem: Problem, rotations: Array | None, samples: int) -> tuple[Coordinates, Ascent, Point]:
+    """The start is the mean power everywhere."""
     link = Link.of(problem)
-    blocks: tuple = ()
-    layout: tuple = ()
-    if rotations is not None:
-        link, rotations = with_rotations(link, rotations)
-        blocks, layout = (rotations,), ((tuple(range(len(problem.inputs))),),)
-    land = Landscape.of(link, link.gains, problem.inputs, layout)
-    return link, land, Point(jnp.ones_like(land.gains), blocks)
+    if rotations is None:
+        coordinates, blocks = Coordinates.of(link, (), ranked=False), ()
+    else:
+        rotations, unitary = sanitised_rotations(problem, rotations)
+        one_group = ((tuple(range(len(problem.inputs))),),)
+        coordinates = Coordinates.of(link.valid_if(unitary), one_group, ranked=False)
+        blocks = coordinates.from_rotations(rotations)  # type: ignore[assignment]
+    task = Ascent(Information.of(coordinates, samples), coordinates.budget, rotator=None)
+    return coordinates, task, Point(jnp.ones_like(link.gains), blocks)
 
 
 @jax.jit
-def _fixed_solution(link: Link, land: Landscape, optimum: Optimum) -> Solution:
-    point = optimum.climber.point
-    return solution_at(link, land, optimum, point.powers, point.rotations[0] if land.layout else None)
+def _solution(coordinates: Coordinates, task: Ascent, optimum: Optimum) -> Solution:
+    residuals = {"residual": power_residual(task.objective, optimum)}
+    return solution_at(coordinates, optimum, optimum.evaluation, residuals)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _value(samples: int, arguments: tuple, key: Array, optimum: Optimum) -> Array:
+    coordinates, task, start = _prepare(*arguments, samples)
+    return nan_unless(
+        coordinates.link.valid, held_value(task.objective, task.budget, optimum, start.rotations, key)
+    )
 
 
 def optimize_powers(
@@ -67,22 +79,20 @@ def optimize_powers(
     of the bits over the steps. Only `total_bits` is differentiable, once.
     """
     require_problem(problem)
-    matrices = None if rotations is None else checked_rotations(problem, rotations)
+    if rotations is not None:
+        require_enumerable(problem.inputs)
+        rotations = checked_rotations(problem, rotations)
     cost = math.prod(gains_shape(problem)[:-1]) * sample_cost(problem.inputs)
-    effort = choose_effort(cost / 8, samples, 150 if steps is None else steps, 1)
+    effort = choose_effort(cost / _SAMPLE_BONUS, samples, _STEPS if steps is None else steps, 1)
 
-    def search(arguments: tuple, key: Array) -> tuple[Solution, Optimum]:
-        link, land, start = _fixed_landscape(*arguments)
-        # The history is one short, which drops the uniform start: it may spend energy before it arrives.
-        climber, tick = ascent.begin(start, max(effort.steps - 1, 1)), ticker(progress, effort.steps)
-        climber = ascent.climb(
-            land, climber, jax.random.fold_in(key, 1), effort.search, effort.steps, None, tick
+    def solve(arguments: tuple, key: Array) -> tuple[Solution, Optimum]:
+        coordinates, task, start = _prepare(*arguments, effort.samples)
+        tick = ticker(progress, effort.steps)
+        state, history = ascent.run(
+            task, ascent.init(None, start), jax.random.fold_in(key, 1), effort.steps, 0.0, tick
         )
-        optimum = conclude(land, climber, jax.random.fold_in(key, 0), effort, False)
-        return _fixed_solution(link, land, optimum), optimum
+        optimum = conclude(task, state, jax.random.fold_in(key, 0))
+        # The history leaves out the start, which may spend energy before it arrives.
+        return with_history(_solution(coordinates, task, optimum), history[effort.steps > 1 :]), optimum
 
-    def value(arguments: tuple, key: Array, optimum: Optimum) -> Array:
-        link, land, start = _fixed_landscape(*arguments)
-        return nan_unless(link.valid, held_value(land, key, optimum, effort, start.rotations))
-
-    return with_envelope(search, value, (problem, matrices), as_key(key))
+    return with_envelope(solve, functools.partial(_value, effort.samples), (problem, rotations), as_key(key))

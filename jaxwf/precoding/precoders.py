@@ -1,4 +1,4 @@
-"""Ascent over powers and rotations together, from several starts."""
+"""`optimize_precoders`: from the problem to a start, the ascents, a score and the solution."""
 
 import dataclasses
 import functools
@@ -6,123 +6,120 @@ import math
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
+import optax
+from jax import Array, lax
 
-from jaxwf._arrays import adjoint, as_key, nan_unless, require_count
-from jaxwf.constellations import prelog
+from jaxwf._arrays import as_key, nan_unless, require_count
+from jaxwf._reuse import Snapshot
+from jaxwf.battery import Budget
 from jaxwf.information.vector.alphabet import require_enumerable
-from jaxwf.link import Link, matrix_dtype
-from jaxwf.precoding import ascent, groups
-from jaxwf.precoding.ascent import Climber, Landscape, Point, Progress
+from jaxwf.link import Link
+from jaxwf.precoding import custom, groups, multistart, report
+from jaxwf.precoding.ascent import Ascent, Rotator
+from jaxwf.precoding.coordinates import Coordinates
+from jaxwf.precoding.effort import Effort, Progress, choose_effort, sample_cost
 from jaxwf.precoding.envelope import with_envelope
-from jaxwf.precoding.optimum import (
-    TOLERANCE,
-    Optimum,
-    choose_effort,
-    conclude,
-    held_value,
-    sample_cost,
-    share_of_bits,
-    solution_at,
-    ticker,
-)
+from jaxwf.precoding.information import Information
+from jaxwf.precoding.objective import evaluated
+from jaxwf.precoding.optimum import Optimum, conclude, held_value, with_history
+from jaxwf.precoding.starts import checked_init, given_start, point_like, require_grouped, start
 from jaxwf.problem import Problem, gains_shape, require_problem
 from jaxwf.solution import Solution
 from jaxwf.waterfilling.bound import bound_and_powers
 from jaxwf.waterfilling.closed_form import mercury_water_flowing
 
-
-@functools.partial(jax.jit, static_argnums=1)
-def _ranked_landscape(problem: Problem, layout: tuple[groups.Bundle, ...]) -> tuple[Link, Landscape, Array]:
-    """The landscape in rank order, and the mode at each of its positions."""
-    link = Link.of(problem)
-    modes = jnp.argsort(-link.gains, axis=0)
-    inputs = tuple(problem.inputs[k] for k in groups.ranked_streams(problem.inputs))
-    return link, Landscape.of(link, jnp.take_along_axis(link.gains, modes, 0), inputs, layout), modes
+_STEPS = 50  # from each start: enough to tell the basins apart, which is all that a start must do
+_WARM_STEPS = 10  # from an earlier optimum, which only has to follow the change in the problem
+# A user's objective keeps or drops a start as a whole, so more than a few help only with a few channels.
+_CUSTOM_STARTS, _CUSTOM_CHANNEL_STARTS = (2, 8), 16
 
 
-@functools.partial(jax.jit, static_argnums=5)
-def _start(land: Landscape, powers: Array, modes: Array, key: Array, number: Array, dtype: np.dtype) -> Point:
-    """Near the pairing of large alphabets with strong modes at first, which is itself a stationary point."""
-    spread = jnp.where(number == 0, 0.3, jnp.where(number == 1, 0.6, 3.0)).astype(powers.dtype)
-    rotations = []
-    for bundle, own in zip(land.layout, jax.random.split(key, len(land.layout)), strict=True):
-        size = len(bundle[0])
-        turn = (
-            spread
-            / math.sqrt(size)
-            * jax.random.normal(own, (powers[0].size * len(bundle), size, size), dtype)
-        )
-        rotations.append(ascent.cayley(jnp.eye(size, dtype=dtype)[None], turn - adjoint(turn)))
-    return Point(jnp.take_along_axis(powers, modes, 0) / land.unit, tuple(rotations))
+class _Arguments(NamedTuple):
+    """All that may be traced."""
+
+    problem: Problem
+    function: Snapshot | None  # the user's objective
+    init: tuple[Array, Array] | None
+    rotator: Rotator
 
 
-class _Best(NamedTuple):
-    climber: Climber
-    bits: tuple[Array, ...]
+class _Plan(NamedTuple):
+    """All that is static."""
+
+    layout: tuple[groups.Bundle, ...]
+    samples: int
 
 
-@jax.jit
-def _keep_better(land: Landscape, best: _Best, new: _Best) -> _Best:
-    """Keep, for each group, the start whose bits are higher after paying for its energy."""
-    shape = land.gains.shape
-    known = jnp.isfinite(best.bits[0][0])
-    price = jnp.where(known, best.climber.price, new.climber.price)
-    old_point, new_point = best.climber.point, new.climber.point
-    extra = prelog(land.field) / math.log(2) * price[None, None] * (new_point.powers - old_point.powers)
-    wins = [
-        fresh - groups.gather(extra, bundle).sum(1) > kept
-        for fresh, kept, bundle in zip(new.bits, best.bits, land.layout, strict=True)
-    ]
-
-    def pick(fresh: tuple, kept: tuple) -> tuple:
-        return tuple(
-            jnp.where(w.reshape(-1, *(1,) * (a.ndim - 1)), a, b)
-            for w, a, b in zip(wins, fresh, kept, strict=True)
-        )
-
-    by_mode = [jnp.repeat(w[:, None], len(bundle[0]), 1) for w, bundle in zip(wins, land.layout, strict=True)]
-    powers = jnp.where(groups.scatter(by_mode, land.layout, shape), new_point.powers, old_point.powers)
-    point = Point(powers, pick(new_point.rotations, old_point.rotations))
-    history = jnp.where(known, best.climber.history, new.climber.history)
-    return _Best(best.climber._replace(point=point, price=price, history=history), pick(new.bits, best.bits))
+@functools.partial(jax.jit, static_argnums=0)
+def _prepare(plan: _Plan, problem: Problem) -> tuple[Coordinates, Information, Budget]:
+    coordinates = Coordinates.of(Link.of(problem), plan.layout, ranked=True)
+    return coordinates, Information.of(coordinates, plan.samples), coordinates.budget
 
 
-def _rotation_residual(land: Landscape, optimum: Optimum) -> Array:
-    """The share of the bits that a Newton step in the rotations would add, with a modelled curvature."""
-    point, gain = optimum.climber.point, jnp.zeros((), land.gains.dtype)
-    for bundle, torque in zip(land.layout, ascent.torque(land, point, optimum.reading), strict=True):
-        snr = groups.gather(land.gains * point.powers, bundle)
-        mmse = groups.gather(optimum.reading.mode_mmse, bundle)
-        apart = abs(snr[:, None] - snr[..., None])
-        curvature = apart * (apart * mmse[:, None] * mmse[..., None] + abs(mmse[:, None] - mmse[..., None]))
-        gain += (abs(torque) ** 2 / (2 * curvature + 1e-12)).sum() / 2
-    return share_of_bits(land, optimum, gain)
+@functools.partial(jax.jit, static_argnums=2)
+def _first_powers(coordinates: Coordinates, gaussian_powers: Array, everywhere: bool) -> Array:
+    """The upper bound's. An objective that may need power `everywhere` gets them mixed with the mean."""
+    powers = coordinates.from_watts(gaussian_powers)
+    return (powers + 1) / 2 if everywhere else powers
 
 
-@jax.jit
-def _ranked_solution(
-    link: Link, land: Landscape, modes: Array, optimum: Optimum, closed_form: Solution, bound: Array
-) -> Solution:
-    point, size = optimum.climber.point, len(modes)
-    position = jnp.argsort(modes, axis=0)
-    rotations = groups.block_rotations(point.rotations, land.layout, size)
-    rotations = rotations[:, np.argsort(groups.ranked_streams(link.problem.inputs))]
-    rotations = jnp.take_along_axis(rotations, position.T.reshape(-1, 1, size), 2)
-    found = solution_at(link, land, optimum, jnp.take_along_axis(point.powers, position, 0), rotations)
-    stats = found.stats | {"rotation_residual": _rotation_residual(land, optimum)}
-    found = dataclasses.replace(
-        found, stats={}, converged=found.converged & (stats["rotation_residual"] < TOLERANCE)
+def _solve(
+    plan: _Plan, effort: Effort, progress: Progress | None, arguments: _Arguments, key: Array
+) -> tuple[Solution, Optimum]:
+    problem, function, init, rotator = arguments
+    coordinates, information, budget = _prepare(plan, problem)
+    bound, gaussian_powers = bound_and_powers(problem)
+    judge_key, final_key, finish_key, starts_key = jax.random.split(key, 4)
+
+    # The start.
+    given = None
+    if init is not None:
+        given, valid = given_start(coordinates, *init)
+        require_grouped(valid | ~coordinates.link.valid)
+        coordinates = dataclasses.replace(coordinates, link=coordinates.link.valid_if(valid))
+    powers = _first_powers(coordinates, gaussian_powers, function is not None)
+    first_point = functools.partial(start, coordinates, powers, given)
+
+    # The ascents.
+    objective = information if function is None else custom.Custom(function, coordinates)
+    if function is not None:
+        report.require_finite_start(objective, first_point(0, key), key, coordinates.link.valid)
+    task, keys = Ascent(objective, budget, rotator), (judge_key, finish_key, starts_key)
+    state, history = multistart.search(task, first_point, given, plan.layout, keys, effort, progress)
+
+    # The score, on fresh samples, and the solution.
+    optimum = conclude(task, state, final_key)
+    bits = (
+        optimum.evaluation if function is None else evaluated(information.careful(), state.point, final_key)
     )
-    better = found.total_bits > closed_form.total_bits
-    best = jax.tree.map(lambda ours, theirs: jnp.where(better, ours, theirs), found, closed_form)
-    gap = jnp.maximum(bound - best.total_bits, 0)
-    stats |= {"closed_form_bits": closed_form.total_bits, "upper_bound_bits": bound, "gap": gap}
-    # So near the bound, nothing is left to gain whatever the residuals say.
-    converged = link.valid & (found.converged | (gap <= TOLERANCE * bound))
-    return dataclasses.replace(best, converged=converged, stats=stats)
+    found, closed_form = report.scored(coordinates, objective, optimum, bits), mercury_water_flowing(problem)
+    if function is None:
+        best = report.most_bits(found, closed_form, bound)
+    else:
+        best = report.best_objective(function, coordinates.link, found, closed_form, bound, final_key)
+    return with_history(best, history), optimum
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _value(plan: _Plan, arguments: _Arguments, key: Array, optimum: Optimum) -> Array:
+    coordinates, information, budget = _prepare(plan, arguments.problem)
+    objective = information if arguments.function is None else custom.Custom(arguments.function, coordinates)
+    return nan_unless(
+        coordinates.link.valid, held_value(objective, budget, optimum, optimum.point.rotations, key)
+    )
+
+
+def _layout(problem: Problem, group_size: int | None) -> tuple[tuple[groups.Bundle, ...], float]:
+    """The groups, and the cost of one sample in all of them in every channel."""
+    ranked = [problem.inputs[k] for k in groups.ranked_streams(problem.inputs)]
+    layout = groups.bundles(
+        ranked, len(ranked) if group_size is None else require_count("group_size", group_size)
+    )
+    members = [[ranked[position] for position in group] for bundle in layout for group in bundle]
+    for inputs in members:
+        require_enumerable(inputs)
+    return layout, math.prod(gains_shape(problem)[:-1]) * sum(map(sample_cost, members))
 
 
 def optimize_precoders(
@@ -134,6 +131,9 @@ def optimize_precoders(
     steps: int | None = None,
     samples: int | None = None,
     progress: Progress | None = None,
+    init: Solution | tuple[Any, Any] | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    objective: custom.UserFunction | None = None,
 ) -> Solution:
     """Powers and rotations together, orthogonal in the real field and unitary in the complex one.
 
@@ -144,52 +144,42 @@ def optimize_precoders(
     Args:
         group_size: rotate streams only within groups of this many, strong modes with weak ones. For joint
             alphabets that are too large to enumerate.
-        starts: by default 1 to 24, by the size of the problem.
-        steps: steps from each start, 50 by default. The last ascent takes twice as many.
+        starts: by default 1 to 24, by the size of the problem; 1 with `init`; 2 to 8 with an `objective`.
+        steps: steps from each start: 50 by default, or 10 with `init` and no `objective`. The last ascent
+            takes twice as many.
         samples, progress: as in `optimize_powers`.
+        init: the first start: a `Solution`, or `(powers, rotations)` shaped as for `evaluate`. Infeasible
+            powers are projected.
+        optimizer: an optax optimiser for the rotations, which `unitary_steps` is put around. Its steps are
+            scaled by a cosine decay in each ascent, and by a fifth in the last. The default is
+            `optax.adam(0.2, b1=0.7, b2=0.95, eps=1e-12)`.
+        objective: a differentiable `f(problem, powers, rotations, key)`, whose mean over the keys is to be
+            maximised in place of the bits. The result is then never below the closed form's schedule in `f`.
 
     `stats` also has `closed_form_bits`, `upper_bound_bits`, `residual` and `rotation_residual` (the shares
     of the bits that another Newton step would add) and the `history` of the first and last ascents.
     Only `total_bits` is differentiable, once.
+
+    With an `objective`, `stats` adds its value `objective`, `objective_stderr` and `closed_form_objective`.
+    The history, the residuals and `converged` refer to it, and only `stats["objective"]` is differentiable,
+    also in what `f` captures. `bits` and the gap stay those of the information.
     """
     require_problem(problem)
-    ranked = [problem.inputs[k] for k in groups.ranked_streams(problem.inputs)]
-    layout = groups.bundles(
-        ranked, len(ranked) if group_size is None else require_count("group_size", group_size)
+    layout, cost = _layout(problem, group_size)
+    default_steps = _WARM_STEPS if init is not None and objective is None else _STEPS
+    if starts is None and (init is not None or objective is not None):
+        channels = math.prod(gains_shape(problem)[:-1])
+        starts = 1 if init is not None else int(np.clip(_CUSTOM_CHANNEL_STARTS // channels, *_CUSTOM_STARTS))
+    # A warm start keeps the samples of a cold one, and with them the compiled code.
+    effort = choose_effort(cost, samples, _STEPS if steps is None else steps, starts)
+    effort = effort._replace(steps=default_steps) if steps is None else effort
+
+    plan = _Plan(layout, effort.samples)
+    arguments = _Arguments(
+        problem=problem,
+        function=None if objective is None else custom.traced(objective, problem),
+        init=None if init is None else lax.stop_gradient(checked_init(problem, init)),
+        rotator=Rotator.of(optimizer, point_like(problem, layout)),
     )
-    members = [[ranked[position] for position in group] for bundle in layout for group in bundle]
-    for inputs in members:
-        require_enumerable(inputs)
-    cost = math.prod(gains_shape(problem)[:-1]) * sum(map(sample_cost, members))
-    effort = choose_effort(cost, samples, 50 if steps is None else steps, starts)
-
-    def search(problem: Problem, key: Array) -> tuple[Solution, Optimum]:
-        link, land, modes = _ranked_landscape(problem, layout)
-        bound, powers = bound_and_powers(problem)
-        tick, last = ticker(progress, (effort.starts + 2) * effort.steps), 2 * effort.steps
-        judge, final, polish, origin = jax.random.split(key, 4)
-
-        def start(number: Any) -> tuple[Climber, Array]:
-            place, path = jax.random.split(jax.random.fold_in(origin, number))
-            return ascent.begin(
-                _start(land, powers, modes, place, number, matrix_dtype(problem)), 3 * effort.steps
-            ), path
-
-        def attempt(number: Any, best: _Best) -> _Best:
-            climber = ascent.climb(land, *start(number), effort.search, effort.steps, 0.2, tick)
-            return _keep_better(
-                land, best, _Best(climber, ascent.read(land, climber.point, judge, effort.scoring).bits)
-            )
-
-        first = start(0)[0]
-        unscored = tuple(jnp.full(len(v), -jnp.inf, powers.dtype) for v in first.point.rotations)
-        climber = ascent.repeat(effort.starts, attempt, _Best(first, unscored)).climber
-        climber = ascent.climb(land, climber, polish, effort.search, last, 0.04, tick)
-        optimum = conclude(land, climber, final, effort, True)
-        return _ranked_solution(link, land, modes, optimum, mercury_water_flowing(problem), bound), optimum
-
-    def value(problem: Problem, key: Array, optimum: Optimum) -> Array:
-        link, land, _ = _ranked_landscape(problem, layout)
-        return nan_unless(link.valid, held_value(land, key, optimum, effort, optimum.climber.point.rotations))
-
-    return with_envelope(search, value, problem, as_key(key))
+    solve, value = functools.partial(_solve, plan, effort, progress), functools.partial(_value, plan)
+    return with_envelope(solve, value, arguments, as_key(key))

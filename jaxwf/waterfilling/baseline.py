@@ -14,6 +14,9 @@ from jaxwf.waterfilling.water import gaussian_streams, implied_level
 
 # An interior-point run can stall short of a tight tolerance; shorter steps, or a looser one, get through.
 _ATTEMPTS = ((1e-10, 0.99), (1e-9, 0.9), (1e-8, 0.7), (1e-8, 0.5))
+_LOW_SNR = 0.03  # below this, quadratic models are more accurate than the exponential cone
+_NEWTON_STEPS = 100  # a handful do at low SNR; the rest are for a cone that failed at high SNR
+_NEWTON_TOLERANCE = 1e-4  # on the change in log(1 + snr); the model's error is its cube
 
 
 def _feasible(powers: np.ndarray, energy: np.ndarray, capacity: float, peak: np.ndarray) -> np.ndarray:
@@ -85,19 +88,19 @@ def _optimum(gains: np.ndarray, energy: np.ndarray, capacity: float, peak: np.nd
 
     def by_newton() -> np.ndarray:
         point = np.zeros_like(snr)
-        for _ in range(100):
+        for _ in range(_NEWTON_STEPS):
             slope = snr / (1 + snr * point)
             last, point = (
                 point,
                 maximise(slope @ powers - cp.sum_squares(cp.multiply(slope, powers - point)) / 2),
             )
-            if abs(slope * (point - last)).max() < 1e-4:  # the model's error is the cube of this
+            if abs(slope * (point - last)).max() < _NEWTON_TOLERANCE:
                 return point
         raise RuntimeError("CVXPY's quadratic models did not settle; use directional_water_filling.")
 
     # At low SNR the exponential cone loses x beside the 1 of log(1 + x); a few quadratic models do not.
     try:
-        best = by_newton() if snr.max() < 0.03 else by_cones()
+        best = by_newton() if snr.max() < _LOW_SNR else by_cones()
     except RuntimeError:
         best = by_newton()
     result = np.zeros_like(gains)

@@ -14,20 +14,24 @@ from jaxwf.problem import Problem, require_problem
 from jaxwf.waterfilling.levels import Allocation, allocate
 from jaxwf.waterfilling.water import gaussian_streams, water_demand
 
+_NEVER = 1e6  # a log level that nothing reaches, and that unlike infinity keeps derivatives finite
+
 
 def _capped_water_filling(link: Link) -> Allocation:
     """Gaussian water-flowing in which each channel stops taking power once its capacity reaches `H(s)`."""
-    demand = water_demand(gaussian_streams(), link.gains, link.energy, link.peak)
+    demand = water_demand(gaussian_streams(), link.gains, link.budget)
     inputs = link.problem.inputs
     if not any(stream.is_gaussian for stream in inputs):
-        depth = sum(stream.entropy for stream in inputs) * math.log(2) / prelog(link.problem.field)
-        # Σ (level - onset)⁺ is the largest of its partial sums over the m lowest onsets, so the level at
-        # which it reaches `depth` is the smallest of theirs.
-        onsets = jnp.sort(jnp.where(demand.scale > 0, demand.onset, 1e6), axis=0)
-        counts = np.arange(1, len(inputs) + 1, dtype=onsets.dtype)[:, None, None]
-        ceiling = ((jnp.asarray(depth, onsets.dtype) + jnp.cumsum(onsets, 0)) / counts).min(0, keepdims=True)
-        demand = demand._replace(limit=jnp.clip(ceiling - demand.onset, 0, demand.limit))
-    return allocate(demand, jnp.expm1, link.energy, link.room, link.peak)
+        # A channel's capacity is c Σ (level - activation)⁺ nats. That sum is the largest of its partial sums
+        # over the m lowest activation levels, so it reaches H(s) / c at the least of their levels.
+        entropy = sum(stream.entropy for stream in inputs) * math.log(2) / prelog(link.problem.field)
+        lowest = jnp.sort(jnp.where(demand.scale > 0, demand.activation_level, _NEVER), axis=0)
+        counts = np.arange(1, len(inputs) + 1, dtype=lowest.dtype)[:, None, None]
+        ceiling = ((jnp.asarray(entropy, lowest.dtype) + jnp.cumsum(lowest, 0)) / counts).min(
+            0, keepdims=True
+        )
+        demand = demand._replace(max_height=jnp.clip(ceiling - demand.activation_level, 0, demand.max_height))
+    return allocate(demand, jnp.expm1, link.budget)
 
 
 @jax.jit

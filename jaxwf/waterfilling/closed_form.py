@@ -17,9 +17,13 @@ from jaxwf.waterfilling.water import gaussian_streams, water_fill
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def _solve(problem: Problem, mercury: bool, flow: bool) -> Solution:
     link = Link.of(problem)
-    room = link.room if flow else jnp.where(upcoming(link.energy > 0, True), 0, link.room)
+    budget = link.budget
+    if not flow:  # nothing is carried into a slot in which a packet arrives
+        budget = budget._replace(
+            carry_limit=jnp.where(upcoming(budget.arrivals > 0, True), 0, budget.carry_limit)
+        )
     streams = link.streams() if mercury else gaussian_streams()
-    found = water_fill(streams, link.gains, link.energy, room, link.peak)
+    found = water_fill(streams, link.gains, budget)
     return assemble(link, found.powers, found.level, found.converged)
 
 

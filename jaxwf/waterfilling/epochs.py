@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxwf.battery import Budget
 from jaxwf.constellations import Constellation, Field
 from jaxwf.information.scalar.streams import Streams
 from jaxwf.link import Link, assemble
@@ -15,6 +16,9 @@ from jaxwf.problem import Problem, require_concrete
 from jaxwf.solution import Solution
 from jaxwf.waterfilling.levels import Allocation
 from jaxwf.waterfilling.water import implied_level, water_fill
+
+_FIRST_SIZE, _SIZE_RATIO = 128, 8  # runs are padded to few distinct lengths, since each is compiled
+_TIE = 0.75  # a power of epsilon just looser than the level search's, so that rounding breaks no tie
 
 
 class _Epoch(NamedTuple):
@@ -26,14 +30,9 @@ class _Epoch(NamedTuple):
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _fill(
-    inputs: tuple[Constellation, ...],
-    field: Field,
-    gains: Array,
-    energy: Array,
-    room: Array,
-    peak: Array | None,
+    inputs: tuple[Constellation, ...], field: Field, gains: Array, energy: Array, peak: Array | None
 ) -> Allocation:
-    return water_fill(Streams.of(inputs, field), gains, energy, room, peak)
+    return water_fill(Streams.of(inputs, field), gains, Budget.unlimited(energy, peak))
 
 
 class _Pools:
@@ -41,10 +40,12 @@ class _Pools:
 
     def __init__(self, link: Link):
         self.problem = link.problem
-        self.gains, self.energy, self.peak = jax.device_get((link.gains, link.energy, link.peak))
+        self.gains, self.energy, self.peak = jax.device_get(
+            (link.gains, link.budget.arrivals, link.budget.peak)
+        )
         self.starts = np.append(np.flatnonzero(self.energy), len(self.energy))
         self.count = len(self.starts) - 1
-        self.tolerance = np.finfo(self.energy.dtype).eps ** 0.75  # keeps rounding from breaking a tie
+        self.tolerance = np.finfo(self.energy.dtype).eps ** _TIE
         self.calls = 0
         self.converged = True
 
@@ -56,21 +57,20 @@ class _Pools:
         self.calls += 1
         slots = self.slots(first, stop)
         length = slots.stop - slots.start
-        size = 128  # few distinct sizes, so few compilations
+        size = _FIRST_SIZE
         while size < length:
-            size *= 8
+            size *= _SIZE_RATIO
 
         def padded(values: np.ndarray) -> np.ndarray:
             result = np.zeros((*values.shape[:-1], size), values.dtype)
             result[..., :length] = values[..., slots]
             return result
 
-        energy, room = np.zeros((2, size), self.energy.dtype)
+        energy = np.zeros(size, self.energy.dtype)
         energy[0] = self.energy[slots].sum()
-        room[:-1] = 2 * energy[0]
         peak = None if self.peak is None else padded(self.peak)
         found = jax.device_get(
-            _fill(self.problem.inputs, self.problem.field, padded(self.gains), energy, room, peak)
+            _fill(self.problem.inputs, self.problem.field, padded(self.gains), energy, peak)
         )
         self.converged &= bool(found.converged)
         return _Epoch(first, stop, float(found.level[0]), found.powers[..., :length])

@@ -3,9 +3,14 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxwf.battery import Budget
 from jaxwf.constellations import gaussian
 from jaxwf.information.scalar.streams import Streams
-from jaxwf.waterfilling.levels import Allocation, Demand, allocate
+from jaxwf.waterfilling.demand import Demand
+from jaxwf.waterfilling.levels import Allocation, allocate
+
+_GAIN_MARGIN = 1e3  # over the gain whose square underflows: the derivative of 1 / λ divides by that square
+_HEIGHT_MARGIN = 2  # added to the height at which a stream takes everything, to stay clear of rounding
 
 
 def gaussian_streams() -> Streams:
@@ -13,26 +18,28 @@ def gaussian_streams() -> Streams:
     return Streams.of([gaussian()], "real")
 
 
-def water_demand(streams: Streams, gains: Array, energy: Array, peak: Array | None = None) -> Demand:
-    # The reciprocal of a smaller gain, or its derivative, would overflow.
-    live = gains > 1e3 * jnp.finfo(gains.dtype).tiny ** 0.5
+def water_demand(streams: Streams, gains: Array, budget: Budget) -> Demand:
+    """`λ mmse(λ p) = 1 / W` is `-log(mmse / variance) = log W + log(λ variance)`: the level's height."""
+    live = gains > _GAIN_MARGIN * jnp.finfo(gains.dtype).tiny ** 0.5
     gains = jnp.where(live, gains, 1)
-    onset = -jnp.log(gains * streams.variance(gains))
-    # At its limit, any one stream would take more than there is.
-    ample = energy.sum() if peak is None else jnp.maximum(energy.sum(), peak.max())
-    limit = lax.stop_gradient(streams.depth_bound(2 * ample * gains)) + 2
-    return Demand(onset, jnp.where(live, 1 / gains, 0), limit)
+    # At its greatest height, any one stream would take twice what there is, so the cap never binds.
+    most = (
+        budget.arrivals.sum()
+        if budget.peak is None
+        else jnp.maximum(budget.arrivals.sum(), budget.peak.max())
+    )
+    max_height = lax.stop_gradient(streams.neg_log_mmse_bound(2 * most * gains)) + _HEIGHT_MARGIN
+    return Demand(-jnp.log(gains * streams.variance(gains)), jnp.where(live, 1 / gains, 0), max_height)
 
 
-def water_fill(streams: Streams, gains: Array, energy: Array, room: Array, peak: Array | None) -> Allocation:
-    """The best powers for parallel `streams`; arguments as in `levels.allocate`, with `gains` `(K, F, N)`."""
-    return allocate(water_demand(streams, gains, energy, peak), streams.snr, energy, room, peak)
+def water_fill(streams: Streams, gains: Array, budget: Budget) -> Allocation:
+    """The best powers for parallel `streams` with `gains` of shape `(K, F, N)`."""
+    return allocate(water_demand(streams, gains, budget), streams.snr, budget)
 
 
 def implied_level(streams: Streams, gains: Array, powers: Array) -> Array:
     """The log water level that given powers imply in each slot: that of the stream with most to gain."""
     live = gains > 0
     gains = jnp.where(live, gains, 1)
-    depth = streams.depth(gains * powers)
-    level = depth - jnp.log(gains * streams.variance(gains))
+    level = streams.neg_log_mmse(gains * powers) - jnp.log(gains * streams.variance(gains))
     return jnp.where(live, level, jnp.inf).min((0, 1))

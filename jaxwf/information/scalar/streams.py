@@ -72,10 +72,10 @@ class Streams:
     def variance(self, like: Array) -> Array:
         return self._either(like, jnp.ones_like, lambda table, _: jnp.full_like(like, table.variance))
 
-    def depth(self, snr: Array) -> Array:
+    def neg_log_mmse(self, snr: Array) -> Array:
         return self._either(snr, jnp.log1p, lambda table, stretch: stretch * snr * table.depth(stretch * snr))
 
-    def depth_bound(self, snr: Array) -> Array:
+    def neg_log_mmse_bound(self, snr: Array) -> Array:
         """A cheap number at least as large as `depth(snr)`."""
         return self._either(
             snr, jnp.log1p, lambda table, stretch: stretch * snr * jnp.asarray(table.peak, snr.dtype)
@@ -90,7 +90,7 @@ class Streams:
         return self._either(depth, jnp.expm1, finite)
 
     def mmse(self, snr: Array) -> Array:
-        return self.variance(snr) * jnp.exp(-self.depth(snr))
+        return self.variance(snr) * jnp.exp(-self.neg_log_mmse(snr))
 
     def _interpolated_bits(self, snr: Array) -> Array:
         def finite(table: Table, stretch: Array) -> Array:

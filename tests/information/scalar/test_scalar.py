@@ -32,7 +32,7 @@ def test_reference_values():
 def test_log_mmse_matches_adaptive_quadrature_from_minus_60_to_80_db(input):
     constellation = as_constellation(input)
     streams = Streams.of([constellation], "real")
-    ours = jax.jit(lambda snr: jnp.log(streams.variance(snr)) - streams.depth(snr))(SNR)
+    ours = jax.jit(lambda snr: jnp.log(streams.variance(snr)) - streams.neg_log_mmse(snr))(SNR)
     expected = [oracles.log_mmse(snr, constellation.points, constellation.probabilities) for snr in SNR]
     np.testing.assert_allclose(ours, expected, rtol=1e-9, atol=1e-10)
 

@@ -1,4 +1,4 @@
-"""One of two processes that share a sweep over loopback: `batch_worker.py rank port folder`."""
+"""One of two processes that share a sweep over loopback: `worker.py rank port folder`."""
 
 import functools
 import sys

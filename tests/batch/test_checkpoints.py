@@ -13,8 +13,8 @@ import pytest
 
 import jaxwf as wf
 from jaxwf import batch
-from tests import checkpoints
-from tests.test_batch import interrupt_after, steps_of
+from tests.batch import checkpoints
+from tests.batch.test_mapping import interrupt_after, steps_of
 
 PAIR = np.array([1.0, 2, 3, 4, 5, 6]), np.array([1.0, 5, 6, 7, 8, 9])  # equal in the first item
 

@@ -11,7 +11,7 @@ import pytest
 
 import jaxwf as wf
 from jaxwf import batch
-from tests import batch_worker
+from tests.batch import worker as batch_worker
 
 VALUES = np.random.default_rng(0).normal(size=(11, 3))
 

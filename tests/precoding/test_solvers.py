@@ -7,38 +7,8 @@ import jaxwf as wf
 from jaxwf._compat import enable_x64
 from tests import oracles
 from tests.oracles import approx, assert_feasible, random_link
+from tests.precoding.problems import MIXED, POINTS, QUICK, by_quadrature, limited, reference_problems
 from tests.shared import reference
-
-MIXED = ["bpsk", "4-pam"]
-POINTS = {"bpsk": oracles.pam_points(2), "4-pam": oracles.pam_points(4), "qpsk": oracles.QPSK}
-QUICK = {"starts": 3, "samples": 256}
-
-
-def limited(seed, scale, capacity=np.inf, peak=np.inf):
-    return wf.Problem(
-        **random_link(seed, scale=scale), inputs=MIXED, capacity=capacity * scale, peak_power=peak * scale
-    )
-
-
-def by_quadrature(problem, solution):
-    channels = (
-        problem.channels if problem.channels is not None else np.sqrt(problem.gains)[..., None] * np.eye(2)
-    )
-    points, is_complex = [POINTS[stream.name] for stream in problem.inputs], problem.field == "complex"
-    links = np.asarray(channels) @ np.asarray(solution.precoders)
-    return sum(oracles.hermite(link, points, None, 22 if is_complex else 80, is_complex)[0] for link in links)
-
-
-def reference_problems():
-    one = reference("one_slot_optimum")
-    cases = [case | {"channels": [one["channel"]], "energy": [case["energy"]]} for case in one["cases"]]
-    for case in cases + reference("harvesting_optimum")["cases"]:
-        yield (
-            wf.Problem(
-                case["channels"], energy=case["energy"], inputs=case["inputs"], field=case.get("field")
-            ),
-            case,
-        )
 
 
 @pytest.mark.parametrize("number", [0, 1, *(pytest.param(n, marks=pytest.mark.slow) for n in range(2, 8))])

@@ -1,0 +1,92 @@
+"""The units and the order in which an ascent works, and the way to and from the problem's own."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float, Inexact, Int
+
+from jaxwf.battery import Budget
+from jaxwf.constellations import Constellation
+from jaxwf.link import Link, time_last
+from jaxwf.precoding import groups
+from jaxwf.precoding.objective import Point
+from jaxwf.problem import gains_shape
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Coordinates:
+    """Powers count in units of the mean power, so that no step size or floor depends on the problem's scale.
+
+    Position r holds the stream `streams[r]` and, in each channel, the mode `modes[r]`. A search for rotations
+    puts both in rank order (see `groups`); with fixed rotations they keep the problem's order.
+    """
+
+    link: Link
+    unit: Array  # watts
+    modes: Int[Array, "K F N"] | None  # None for the problem's order
+    streams: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+    layout: tuple[groups.Bundle, ...] = dataclasses.field(metadata={"static": True})  # empty for V = I
+
+    @classmethod
+    def of(cls, link: Link, layout: tuple[groups.Bundle, ...], *, ranked: bool) -> "Coordinates":
+        unit = link.budget.arrivals.sum() / link.gains.size
+        if link.budget.peak is not None:
+            unit = jnp.minimum(unit, link.budget.peak.mean() / link.gains[..., 0].size)
+        unit = lax.stop_gradient(jnp.where(unit > 0, unit, 1))
+        if ranked:
+            streams = tuple(groups.ranked_streams(link.problem.inputs))
+            return cls(link, unit, jnp.argsort(-link.gains, axis=0), streams, layout)
+        return cls(link, unit, None, tuple(range(len(link.gains))), layout)
+
+    @property
+    def inputs(self) -> tuple[Constellation, ...]:
+        return tuple(self.link.problem.inputs[stream] for stream in self.streams)
+
+    @property
+    def gains(self) -> Float[Array, "K F N"]:
+        """The SNR of one unit of power."""
+        return self._by_position(self.link.gains) * self.unit
+
+    @property
+    def budget(self) -> Budget:
+        return self.link.budget.in_units_of(self.unit)
+
+    def _by_position(self, values: Array) -> Array:
+        return values if self.modes is None else jnp.take_along_axis(values, self.modes, 0)
+
+    def from_watts(self, powers: Float[Array, "K F N"]) -> Array:
+        return self._by_position(powers) / self.unit
+
+    def to_watts(self, powers: Array) -> Float[Array, "K F N"]:
+        by_mode = powers if self.modes is None else jnp.take_along_axis(powers, jnp.argsort(self.modes, 0), 0)
+        return self.unit * by_mode
+
+    def to_rotations(self, blocks: tuple[Array, ...]) -> Inexact[Array, "... K K"] | None:
+        """The problem's `V`, whose rows are streams and whose columns are modes."""
+        if not self.layout:
+            return None
+        size = len(self.streams)
+        rotations = groups.block_diagonal(blocks, self.layout, size)[:, np.argsort(self.streams)]
+        if self.modes is not None:
+            rotations = jnp.take_along_axis(rotations, jnp.argsort(self.modes, 0).T.reshape(-1, 1, size), 2)
+        return rotations.reshape(*gains_shape(self.link.problem), size)
+
+    def from_rotations(self, rotations: Inexact[Array, "... K K"]) -> tuple[Array, ...]:
+        """The inverse of `to_rotations`. Entries that join different groups are dropped."""
+        size = len(self.streams)
+        rotations = rotations.reshape(-1, size, size)[:, np.array(self.streams)]
+        if self.modes is not None:
+            rotations = jnp.take_along_axis(rotations, self.modes.T.reshape(-1, 1, size), 2)
+        return groups.diagonal_blocks(rotations, self.layout)
+
+    def point(self, powers: Array, rotations: Array) -> Point:
+        """From powers and rotations shaped as in a `Solution`."""
+        return Point(self.from_watts(time_last(powers)), self.from_rotations(rotations))
+
+    def schedule(self, point: Point) -> tuple[Array, Array | None]:
+        """The inverse of `point`."""
+        return self.link.time_first(self.to_watts(point.powers)), self.to_rotations(point.rotations)

@@ -1,0 +1,48 @@
+"""How hard a gradient solver tries by default. That depends on the problem's shape alone."""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxwf._arrays import require_count
+from jaxwf.constellations import Constellation
+from jaxwf.information.vector.alphabet import joint_size
+
+Progress = Callable[[int, int], None]
+
+_WORK = 5e9  # in the units of `sample_cost`: tens of seconds on two cores
+_SAMPLES = (64, 512)  # with fewer the gradient is mostly noise, and with more an ascent gains nothing
+_STARTS = (1, 24)  # the most is what the hardest one-slot reference optimum needs to be found reliably
+_ASCENTS_BEFORE_SAMPLES = 32  # work goes to more samples only once it pays for this many ascents
+_SHARE_FOR_STARTS = 0.5  # of the work; the rest is for judging them and for the last ascent
+
+
+class Effort(NamedTuple):
+    samples: int
+    steps: int
+    starts: int
+
+
+def sample_cost(inputs: Sequence[Constellation]) -> float:
+    """Roughly the nanoseconds that a sample takes: drawing it, 2√M exponentials, and products over all M."""
+    size = joint_size(inputs)
+    return 200 + 20 * math.sqrt(size) + size / 8
+
+
+def choose_effort(cost: float, samples: int | None, steps: int, starts: int | None) -> Effort:
+    """Fill in the defaults, given the `cost` of one sample in every channel. Small problems get more."""
+    affordable = _WORK / cost / require_count("steps", steps)  # samples × ascents
+    if samples is None:
+        samples = int(np.clip(affordable / _ASCENTS_BEFORE_SAMPLES, *_SAMPLES))
+    samples = 1 << (require_count("samples", samples).bit_length() - 1)
+    if starts is None:
+        starts = int(np.clip(_SHARE_FOR_STARTS * affordable / samples, *_STARTS))
+    return Effort(samples, int(steps), require_count("starts", starts))
+
+
+def ticker(progress: Progress | None, total: int) -> Callable[[], None]:
+    counter = itertools.count(1)
+    return (lambda: None) if progress is None else lambda: progress(next(counter), total)

@@ -1,0 +1,145 @@
+"""The mutual information as an objective.
+
+A channel's information depends only on `W = V X Vᴴ`, where `X = diag(λ p)` holds the modes' SNRs, and
+`dI = c tr(E dW)` with `E` the MMSE matrix. So with `Ẽ = VᴴEV`, one estimate of `E` gives both gradients:
+
+    ∂I/∂pₖ = c λₖ Ẽₖₖ          Ω = c (ẼX - XẼ), the steepest direction of V exp(Ω)
+
+In bits, c is 1 / ln 2 in the complex field and half of that in the real one.
+"""
+
+import dataclasses
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from jaxwf._arrays import adjoint, matmul
+from jaxwf.constellations import Constellation, Field, prelog
+from jaxwf.information.scalar.streams import Streams
+from jaxwf.information.vector.estimators import Estimate
+from jaxwf.information.vector.sampling import REPLICATES, Sampling
+from jaxwf.precoding import groups
+from jaxwf.precoding.coordinates import Coordinates
+from jaxwf.precoding.objective import Evaluation, Point
+from jaxwf.precoding.unitary import from_tangent, to_tangent
+from jaxwf.scoring import rotated_estimate
+
+# Scrambles, and their length as a multiple of `samples`. A judgement takes 16 times a step's samples.
+_STEP_EXTENT, _CAREFUL_EXTENT = (np.int32(1), np.int32(1)), (np.int32(REPLICATES), np.int32(2))
+_MMSE_CEILING = 2  # times the Gaussian MMSE. No input's exceeds that one, but at high SNR rounding can
+_SATURATION_MARGIN = 1.5  # on the modelled decay of a saturating MMSE: too short a step is safe, too long not
+_LEAST_DECAY = 1e-4  # for each unit of power, so that a nearly linear stream takes a long step but not any
+_LEAST_GRADIENT = 1e-7  # so that a stream that is saturated to rounding still has a finite step
+_LEAST_GAIN = 1e-25  # below this a mode is dead: its step would overflow in float32
+_TINY = 1e-12  # keeps a logarithm or a quotient finite
+
+
+def bits_per_nat(field: Field) -> float:
+    """The c of the equations above."""
+    return prelog(field) / math.log(2)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Information:
+    """Total bits. Each channel has samples of its own, so that errors average out."""
+
+    gains: Float[Array, "K F N"]
+    inputs: tuple[Constellation, ...]
+    sampling: Sampling
+    field: Field = dataclasses.field(metadata={"static": True})
+    layout: tuple[groups.Bundle, ...] = dataclasses.field(metadata={"static": True})  # empty: by quadrature
+
+    is_separable = True
+
+    @classmethod
+    def of(cls, coordinates: Coordinates, samples: int) -> "Information":
+        sampling = Sampling(samples, _STEP_EXTENT)
+        field = coordinates.link.problem.field
+        return cls(coordinates.gains, coordinates.inputs, sampling, field, coordinates.layout)
+
+    def careful(self) -> "Information":
+        sampling = Sampling(self.sampling.each, _CAREFUL_EXTENT)
+        return dataclasses.replace(self, sampling=sampling)
+
+    def _estimates(self, point: Point, key: Array, with_mmse: bool) -> list[Estimate]:
+        """One for each bundle, over its groups in all channels."""
+        estimates = []
+        for number, (bundle, rotations) in enumerate(zip(self.layout, point.rotations, strict=True)):
+            snr = groups.gather(self.gains * point.powers, bundle)
+            keys = jax.random.split(jax.random.fold_in(key, number), len(rotations))
+            inputs = tuple(self.inputs[position] for position in bundle[0])
+            estimates.append(
+                rotated_estimate(snr, rotations, inputs, self.field, keys, self.sampling, with_mmse)
+            )
+        return estimates
+
+    def value(self, point: Point, key: Array) -> Array:
+        if not self.layout:
+            return Streams.of(self.inputs, self.field).bits(self.gains * point.powers).sum()
+        return jnp.stack([estimate.bits.sum() for estimate in self._estimates(point, key, False)]).sum()
+
+    def __call__(self, point: Point, key: Array) -> Evaluation:
+        """The curvature's sample is each mode's MMSE, `Ẽₖₖ`."""
+        snr, c = self.gains * point.powers, bits_per_nat(self.field)
+        if not self.layout:
+            streams = Streams.of(self.inputs, self.field)
+            mmse = streams.mmse(snr)
+            return Evaluation(
+                (streams.bits(snr).T,), (jnp.zeros_like(snr).T,), c * self.gains * mmse, (), mmse
+            )
+
+        estimates = self._estimates(point, key, True)
+        diagonals, rotation_gradient = [], []
+        for bundle, rotations, estimate in zip(self.layout, point.rotations, estimates, strict=True):
+            x = groups.gather(snr, bundle)
+            mode_mmse = matmul(matmul(adjoint(rotations), estimate.mmse), rotations)  # Ẽ
+            diagonals.append(jnp.diagonal(mode_mmse, axis1=1, axis2=2).real)
+            rotation_gradient.append(from_tangent(rotations, c * mode_mmse * (x[:, None] - x[..., None])))
+        mmse = jnp.clip(groups.scatter(diagonals, self.layout, snr.shape), 0, _MMSE_CEILING / (1 + snr))
+        return Evaluation(
+            terms=tuple(estimate.bits for estimate in estimates),
+            variances=tuple(estimate.stderr**2 for estimate in estimates),
+            power_gradient=c * self.gains * mmse,
+            rotation_gradient=tuple(rotation_gradient),
+            curvature_sample=mmse,
+        )
+
+    def inverse_curvature(self, powers: Array, mean_sample: Array, least_gradient: Array) -> Array:
+        """The curvature is the gradient times its rate of decay, `-d log mmse / dp`.
+
+        A Gaussian input has `mmse = 1 / (1 + x)`, which decays at the rate `λ mmse`. A finite one is modelled
+        as `exp(-a x) / (1 + x)`, with the `a` that fits the MMSE seen, and decays faster by `λ a`.
+        """
+        mmse, snr, c = mean_sample, self.gains * powers, bits_per_nat(self.field)
+        a = -jnp.log(jnp.clip(mmse * (1 + snr), _TINY, 1)) / jnp.maximum(snr, _TINY)
+        decay = self.gains * jnp.minimum(mmse + _SATURATION_MARGIN * a, 1)
+        gradient = jnp.maximum(c * self.gains * mmse, least_gradient)
+        gradient = jnp.maximum(gradient, c * _LEAST_GRADIENT * jnp.minimum(self.gains, 1))
+        return jnp.where(self.gains > _LEAST_GAIN, 1 / (gradient * jnp.maximum(decay, _LEAST_DECAY)), 0)
+
+    def rotation_gain(self, point: Point, evaluation: Evaluation, key: Array) -> Array:
+        """`Σ |Ωⱼₖ|² / (2 curvature)` over the pairs of modes.
+
+        With d the difference of their SNRs, turning modes j and k has a curvature of about
+        `2 c d (d Ẽⱼⱼ Ẽₖₖ + |Ẽⱼⱼ - Ẽₖₖ|)`: that of a constant posterior covariance, with both terms adding.
+        """
+        gain, c = jnp.zeros((), point.powers.dtype), bits_per_nat(self.field)
+        for bundle, rotations, gradient in zip(
+            self.layout, point.rotations, evaluation.rotation_gradient, strict=True
+        ):
+            snr = groups.gather(self.gains * point.powers, bundle)
+            mmse = groups.gather(evaluation.curvature_sample, bundle)
+            d = abs(snr[:, None] - snr[..., None])
+            curvature = (
+                2 * c * d * (d * mmse[:, None] * mmse[..., None] + abs(mmse[:, None] - mmse[..., None]))
+            )
+            gain += (abs(to_tangent(rotations, gradient)) ** 2 / (curvature + c * _TINY)).sum() / 2
+        return gain
+
+    def scale(self, point: Point, evaluation: Evaluation) -> Array:
+        return evaluation.value

@@ -1,0 +1,66 @@
+"""What the ascent needs to know of the function that it maximises."""
+
+from typing import NamedTuple, Protocol
+
+import jax
+from jax import Array
+from jaxtyping import Float
+
+
+class Point(NamedTuple):
+    """Powers and rotations, in the units and the order of a `coordinates.Coordinates`."""
+
+    powers: Float[Array, "K F N"]
+    rotations: tuple[Array, ...]  # for each bundle of groups, (N × F × groups, k, k); none for V = I
+
+
+class Evaluation(NamedTuple):
+    """A noisy estimate of an objective at a point."""
+
+    terms: tuple[Array, ...]  # that sum to the value: one for each of the point's matrices, or one in all
+    variances: tuple[Array, ...]  # of the terms
+    power_gradient: Float[Array, "K F N"]
+    rotation_gradient: tuple[Array, ...]  # as `jax.grad` gives it
+    curvature_sample: Float[Array, "K F N"]  # whatever `inverse_curvature` wants the running mean of
+
+    @property
+    def value(self) -> Array:
+        return sum(terms.sum() for terms in self.terms)  # type: ignore[return-value]
+
+    @property
+    def stderr(self) -> Array:
+        return sum(variances.sum() for variances in self.variances) ** 0.5
+
+
+class Objective(Protocol):
+    """A pytree, so that compiled code serves all objectives of one kind and shape."""
+
+    @property
+    def is_separable(self) -> bool:
+        """Whether it has a term for each matrix, so that each can keep the start that suits it best."""
+
+    def __call__(self, point: Point, key: Array) -> Evaluation: ...
+
+    def careful(self) -> "Objective":
+        """The same with many more samples, for judging a point. It shares the compiled code."""
+
+    def inverse_curvature(self, powers: Array, mean_sample: Array, least_gradient: Array) -> Array:
+        """A positive model of `-1 / (∂²f/∂p²)`, which makes a gradient step a diagonal Newton step.
+
+        Where the gradient is below `least_gradient`, the model must not empty the stream in one step.
+        """
+
+    def rotation_gain(self, point: Point, evaluation: Evaluation, key: Array) -> Array:
+        """What a Newton step in the rotations would add to the value that `key` gave."""
+
+    def scale(self, point: Point, evaluation: Evaluation) -> Array:
+        """The size against which a gain counts as small."""
+
+    def value(self, point: Point, key: Array) -> Array:
+        """The value alone, differentiable in the point and in the objective's own arrays."""
+
+
+@jax.jit
+def evaluated(objective: Objective, point: Point, key: Array) -> Evaluation:
+    """Compiled apart from the steps, since it is the costly part and is also used without them."""
+    return objective(point, key)

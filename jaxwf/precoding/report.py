@@ -1,0 +1,91 @@
+"""From the optimum of `optimize_precoders` to its result: never below the closed form, and with its gap."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxwf._arrays import is_traced, nan_unless
+from jaxwf._reuse import Snapshot
+from jaxwf.link import Link
+from jaxwf.precoding import custom
+from jaxwf.precoding.coordinates import Coordinates
+from jaxwf.precoding.objective import Evaluation, Objective, Point, evaluated
+from jaxwf.precoding.optimum import TOLERANCE, Optimum, power_residual, rotation_residual, solution_at
+from jaxwf.solution import Solution
+
+
+def _require_finite(values: Any, valid: Array, where: str) -> None:
+    if (
+        not is_traced((values, valid))
+        and valid
+        and not all(jnp.isfinite(x).all() for x in jax.tree.leaves(values))
+    ):
+        raise ValueError(
+            f"`objective` or its gradient is not finite {where}. It must be finite at all feasible powers, "
+            "also in slots with no energy: write log(bits + 1e-3) for log(bits), for instance."
+        )
+
+
+def require_finite_start(objective: Objective, point: Point, key: Array, valid: Array) -> None:
+    """Stop before the search, which would otherwise spend all its steps on NaN."""
+    if not is_traced((objective, point, key)):
+        _require_finite(evaluated(objective, point, key), valid, "at the start")
+
+
+@jax.jit
+def scored(coordinates: Coordinates, objective: Objective, optimum: Optimum, bits: Evaluation) -> Solution:
+    residuals = {
+        "residual": power_residual(objective, optimum),
+        "rotation_residual": rotation_residual(objective, optimum),
+    }
+    return solution_at(coordinates, optimum, bits, residuals)
+
+
+def _either(better: Array, found: Solution, closed_form: Solution, bound: Array) -> Solution:
+    """`found` if it is `better`, else the closed form; in both cases with the search's own diagnostics."""
+    best = jax.tree.map(
+        lambda a, b: jnp.where(better, a, b), dataclasses.replace(found, stats={}), closed_form
+    )
+    stats = {"closed_form_bits": closed_form.total_bits, "upper_bound_bits": bound}
+    stats["gap"] = jnp.maximum(bound - best.total_bits, 0)
+    return dataclasses.replace(best, converged=found.converged, stats=found.stats | stats)
+
+
+@jax.jit
+def most_bits(found: Solution, closed_form: Solution, bound: Array) -> Solution:
+    """A search that ended in NaN is not hidden behind the closed form."""
+    best = _either(~(closed_form.total_bits >= found.total_bits), found, closed_form, bound)
+    # So near the bound, nothing is left to gain whatever the residuals say.
+    return dataclasses.replace(best, converged=best.converged | (best.stats["gap"] <= TOLERANCE * bound))
+
+
+def best_objective(
+    function: Snapshot, link: Link, found: Solution, closed_form: Solution, bound: Array, key: Array
+) -> Solution:
+    """The two schedules are compared on the same keys, which the search never saw."""
+    ours, theirs = (
+        custom.score(function, link.problem, solution.powers, solution.rotations, key)
+        for solution in (found, closed_form)
+    )
+    _require_finite(ours, link.valid, "where the search ended")
+    return _with_objective(found, closed_form, bound, ours, theirs, link.valid)
+
+
+@jax.jit
+def _with_objective(
+    found: Solution, closed_form: Solution, bound: Array, ours: tuple, theirs: tuple, valid: Array
+) -> Solution:
+    # The closed form may leave a slot silent, where a logarithm is -inf or NaN: both count as worse.
+    better = ~(theirs[0] >= ours[0])
+    best = _either(better, found, closed_form, bound)
+    value, stderr = (jnp.where(better, a, b) for a, b in zip(ours, theirs, strict=True))
+    usable = valid & jnp.isfinite(ours[0])
+    stats = {
+        "objective": nan_unless(usable, value),
+        "objective_stderr": stderr,
+        "closed_form_objective": theirs[0],
+    }
+    return dataclasses.replace(best, converged=best.converged & usable, stats=best.stats | stats)

@@ -1,0 +1,133 @@
+"""Where the ascents begin, and how the best of them is kept."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from jaxwf._arrays import adjoint, is_traced
+from jaxwf.precoding import groups
+from jaxwf.precoding.coordinates import Coordinates
+from jaxwf.precoding.objective import Point
+from jaxwf.precoding.unitary import turned
+from jaxwf.problem import Problem, gains_shape
+from jaxwf.schedule import (
+    UNITARY_TOLERANCE,
+    checked_powers,
+    checked_rotations,
+    identities,
+    matrix_dtype,
+    sanitised_rotations,
+    unitarity_error,
+)
+from jaxwf.solution import Solution
+from jaxwf.waterfilling.projection import project
+
+# Radians of random turn in the first, the second and all later starts. The identity pairs large alphabets
+# with strong modes, which is good but is a stationary point, so even the first start must leave it.
+_SPREADS = (0.3, 0.6, 3.0)
+
+
+def checked_init(problem: Problem, init: Any) -> tuple[Array, Array]:
+    """The powers and rotations of a user's `init`."""
+    if isinstance(init, Solution):
+        init = init.powers, init.rotations
+    if not isinstance(init, tuple | list) or len(init) != 2:
+        raise TypeError(
+            f"`init` is a {type(init).__name__}; pass a Solution, or the pair (powers, rotations)."
+        )
+    powers = checked_powers(problem, init[0], "init powers")
+    return powers, identities(problem) if init[1] is None else checked_rotations(
+        problem, init[1], "init rotations"
+    )
+
+
+def point_like(problem: Problem, layout: tuple[groups.Bundle, ...]) -> Point:
+    """The shapes and types of a point."""
+    shape = gains_shape(problem)
+    slots, channels = shape[0], math.prod(shape[:-1])
+    blocks = [(channels * len(bundle), len(bundle[0]), len(bundle[0])) for bundle in layout]
+    powers: Any = jax.ShapeDtypeStruct((shape[-1], channels // slots, slots), problem.energy.dtype)
+    rotations: Any = tuple(jax.ShapeDtypeStruct(block, matrix_dtype(problem)) for block in blocks)
+    return Point(powers, rotations)
+
+
+@jax.jit
+def given_start(coordinates: Coordinates, powers: Array, rotations: Array) -> tuple[Point, Array]:
+    """A user's start with its powers projected, and whether it is valid, which a trace hides from the checks."""
+    problem = coordinates.link.problem
+    powers, (rotations, _) = project(problem, powers), sanitised_rotations(problem, rotations)
+    point = coordinates.point(jnp.nan_to_num(powers), rotations)
+    # The blocks of unitary matrices are unitary only if nothing outside them was dropped.
+    unitary = jnp.stack([unitarity_error(block) for block in point.rotations]).max() <= UNITARY_TOLERANCE
+    return point, jnp.isfinite(powers).all() & unitary
+
+
+def require_grouped(valid: Array) -> None:
+    """After `checked_init`, nothing else can make a concrete start invalid."""
+    if not is_traced(valid) and not valid:
+        raise ValueError(
+            "`init` mixes streams or modes that `group_size` puts in different groups; start from a solution "
+            "with the same `group_size` and the same order of the gains, or leave one of the two out."
+        )
+
+
+@jax.jit
+def _random_start(coordinates: Coordinates, powers: Array, number: Array, key: Array) -> Point:
+    """Start `number`, at `powers` and ever further from the identity."""
+    dtype, layout = matrix_dtype(coordinates.link.problem), coordinates.layout
+    spread = jnp.asarray(_SPREADS, powers.dtype)[jnp.clip(number, 0, len(_SPREADS) - 1)]
+    rotations = []
+    for bundle, own in zip(layout, jax.random.split(key, len(layout)), strict=True):
+        size = len(bundle[0])
+        shape = powers[0].size * len(bundle), size, size
+        turn = spread / math.sqrt(size) * jax.random.normal(own, shape, dtype)
+        rotations.append(turned(jnp.broadcast_to(jnp.eye(size, dtype=dtype), shape), turn - adjoint(turn)))
+    return Point(powers, tuple(rotations))
+
+
+def start(coordinates: Coordinates, powers: Array, given: Point | None, number: Any, key: Array) -> Point:
+    """The user's start if there is one, and then the random ones."""
+    if given is None:
+        return _random_start(coordinates, powers, number, key)
+    if not is_traced(number) and number == 0:
+        return given
+    random = _random_start(coordinates, powers, number - 1, key)
+    return jax.tree.map(lambda a, b: jnp.where(number == 0, a, b), given, random)
+
+
+class Candidate(NamedTuple):
+    """Where an ascent ended, judged on samples that all candidates share."""
+
+    point: Point
+    terms: tuple[Array, ...]  # of the objective
+
+
+def _where(wins: Array, new: Array, kept: Array) -> Array:
+    return jnp.where(wins.reshape(-1, *(1,) * (new.ndim - 1)), new, kept)
+
+
+def better_whole(kept: Candidate, new: Candidate) -> Candidate:
+    wins = (new.terms[0] > kept.terms[0]) | jnp.isnan(kept.terms[0])
+    return jax.tree.map(lambda a, b: _where(wins, a, b), new, kept)
+
+
+def better_by_group(
+    kept: Candidate, new: Candidate, multiplier: Float[Array, " N"], layout: tuple[groups.Bundle, ...]
+) -> Candidate:
+    """Each group of each channel from the candidate with the larger Lagrangian, `term - multiplier × Σ p`.
+
+    The mixture may break the budget a little, which the next projection mends.
+    """
+    extra_cost = multiplier[None, None] * (new.point.powers - kept.point.powers)
+    wins = [
+        new_terms - groups.gather(extra_cost, bundle).sum(1) > kept_terms
+        for new_terms, kept_terms, bundle in zip(new.terms, kept.terms, layout, strict=True)
+    ]
+    by_mode = [jnp.repeat(won[:, None], len(bundle[0]), 1) for won, bundle in zip(wins, layout, strict=True)]
+    powers = jnp.where(groups.scatter(by_mode, layout, extra_cost.shape), new.point.powers, kept.point.powers)
+    rotations = tuple(map(_where, wins, new.point.rotations, kept.point.rotations))
+    return Candidate(Point(powers, rotations), tuple(map(_where, wins, new.terms, kept.terms)))

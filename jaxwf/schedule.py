@@ -1,0 +1,136 @@
+"""Powers and rotations as a user gives them: their checks, and the precoders that they make."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Inexact
+
+from jaxwf._arrays import (
+    adjoint,
+    as_numbers,
+    cast,
+    is_traced,
+    matmul,
+    nan_unless,
+    require_finite,
+    require_nonnegative,
+    safe_sqrt,
+)
+from jaxwf.problem import Problem, gains_shape, input_modes, require_problem, sanitised
+from jaxwf.solution import Solution
+
+UNITARY_TOLERANCE = 1e-3  # on the entries of VᴴV - I; loose enough for a matrix typed to four digits
+
+
+def matrix_dtype(problem: Problem) -> Any:
+    return jnp.result_type(problem.energy.dtype, 1j if problem.field == "complex" else 1.0)
+
+
+def unitarity_error(rotations: Any) -> Any:
+    """The largest entry of `VᴴV - I`. Concrete matrices stay on the host, which compiles nothing."""
+    xp: Any = jnp if is_traced(rotations) else np
+    rotations = xp.asarray(rotations)
+    gram = (xp.conj(rotations)[..., None] * rotations[..., None, :]).sum(-3)
+    return abs(gram - xp.broadcast_to(xp.eye(gram.shape[-1]), gram.shape)).max()
+
+
+def require_unitary(name: str, rotations: Any, remedy: str = "Orthonormalise it") -> None:
+    require_finite(name, rotations)
+    if not is_traced(rotations) and (error := unitarity_error(rotations)) > UNITARY_TOLERANCE:
+        raise ValueError(
+            f"`{name}` is not orthogonal or unitary: VᴴV is off by {error:.2g}, which changes the power "
+            f"spent. {remedy}."
+        )
+
+
+def checked_powers(problem: Problem, powers: Any, name: str = "powers") -> Array:
+    """Finite `powers` of either sign, shaped like the problem's gains."""
+    if isinstance(powers, Solution):
+        raise TypeError(
+            f"`{name}` is a Solution; pass solution.powers, and solution.rotations if they apply."
+        )
+    values = cast(as_numbers(name, powers), problem.energy.dtype)
+    if values.shape != gains_shape(problem):
+        raise ValueError(
+            f"`{name}` has shape {values.shape}; pass the shape of the gains, {gains_shape(problem)}."
+        )
+    require_finite(name, values)
+    return values
+
+
+def checked_rotations(problem: Problem, rotations: Any, name: str = "rotations") -> Array:
+    """`rotations` as `(K, K)`, or with the problem's slots (and subcarriers) in front."""
+    shape = gains_shape(problem)
+    matrices = cast(as_numbers(name, rotations, real=False), problem.energy.dtype)
+    if matrices.shape not in ((*shape, shape[-1]), (shape[-1],) * 2):
+        raise ValueError(
+            f"`{name}` has shape {matrices.shape}; pass {(*shape, shape[-1])}, or one {shape[-1]} by "
+            f"{shape[-1]} matrix for all slots."
+        )
+    if jnp.iscomplexobj(matrices) and problem.field == "real":
+        raise ValueError(f"`{name}` is complex but the problem is real; build it with field='complex'.")
+    remedy = "Orthonormalise it, or score any precoder with mutual_information(H @ B, inputs)"
+    require_unitary(name, matrices, remedy)
+    return matrices
+
+
+def checked_schedule(problem: Problem, powers: Any, rotations: Any) -> tuple[Array, Array | None]:
+    require_problem(problem)
+    values = checked_powers(problem, powers)
+    require_nonnegative("powers", values)
+    return values, None if rotations is None else checked_rotations(problem, rotations)
+
+
+def sanitised_powers(powers: Array) -> tuple[Array, Array]:
+    """As `problem.sanitised`: traced powers, or zeros if they are invalid; and whether they are valid."""
+    valid = (jnp.isfinite(powers) & (powers >= 0)).all()
+    return jnp.where(valid, powers, 0), valid
+
+
+def sanitised_rotations(problem: Problem, rotations: Array) -> tuple[Array, Array]:
+    """The same for rotations, which come back with one matrix for each slot and subcarrier."""
+    shape, valid = gains_shape(problem), unitarity_error(rotations) <= UNITARY_TOLERANCE
+    rotations = jnp.where(valid, rotations, 0).astype(matrix_dtype(problem))
+    return jnp.broadcast_to(rotations, (*shape, shape[-1])), valid
+
+
+def identities(problem: Problem) -> Array:
+    """`V = I` for each slot and subcarrier."""
+    shape = gains_shape(problem)
+    return jnp.broadcast_to(jnp.eye(shape[-1], dtype=matrix_dtype(problem)), (*shape, shape[-1]))
+
+
+def precoder_matrices(problem: Problem, powers: Array, rotations: Array | None) -> Array:
+    """`precoders` without its checks."""
+    modes = identities(problem) if problem.channels is None else input_modes(problem)
+    matrices = modes.astype(matrix_dtype(problem)) * safe_sqrt(powers)[..., None, :]
+    return matrices if rotations is None else matmul(matrices, adjoint(rotations))
+
+
+@jax.jit
+def _precoders(problem: Problem, powers: Array, rotations: Array | None) -> Array:
+    (problem, valid), (powers, usable) = sanitised(problem), sanitised_powers(powers)
+    if rotations is not None:
+        rotations, unitary = sanitised_rotations(problem, rotations)
+        usable &= unitary
+    return nan_unless(valid & usable, precoder_matrices(problem, powers, rotations))
+
+
+def precoders(
+    problem: Problem, powers: ArrayLike, rotations: ArrayLike | None = None
+) -> Inexact[Array, "... tx K"]:
+    """The matrices `B = U diag(sqrt(powers)) Vᴴ`. Whether the energy suffices is not checked.
+
+    `U` holds the transmit directions of the channel's modes, and is `I` for a problem given by gains.
+    `rotations` are the `V`: one a channel, one for all, or None for `I`. At a power of exactly zero the
+    square root has no derivative, and zero is given in its place; `evaluate` has the true one there.
+
+    >>> problem = Problem(gains=[[2.0, 1.0]], energy=[5.0], inputs="bpsk")
+    >>> precoders(problem, [[4.0, 1.0]], [[0.0, 1.0], [1.0, 0.0]]).tolist()
+    [[[0.0, 2.0], [1.0, 0.0]]]
+    """
+    return _precoders(problem, *checked_schedule(problem, powers, rotations))

@@ -1,0 +1,145 @@
+"""A user's objective, against CVXPY."""
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxwf as wf
+from tests.oracles import approx, assert_feasible, random_link
+from tests.precoding.problems import by_quadrature, reference_problems
+
+
+def gaussian(seed, scale=3.0):
+    link = random_link(seed, scale=scale)
+    link["energy"][0] += scale / 4
+    link["gains"] += 0.01
+    return wf.Problem(**link, inputs="gaussian", capacity=0.8 * scale, peak_power=0.55 * scale)
+
+
+def by_cvxpy(problem, utility):
+    """The largest `utility(bits, total powers)`, and its derivative in each arrival."""
+    powers, left = cp.Variable((12, 2), nonneg=True), cp.Variable(12, nonneg=True)
+    bits = cp.sum(cp.log1p(cp.multiply(np.asarray(problem.gains), powers)), axis=1) / (2 * np.log(2))
+    total = cp.sum(powers, axis=1)
+    causal = left + total <= cp.hstack([0, left[:-1]]) + np.asarray(problem.energy)
+    limits = [left + total <= float(problem.capacity), total <= float(problem.peak_power)]
+    program = cp.Problem(cp.Maximize(utility(bits, total)), [causal, *limits])
+    program.solve(cp.CLARABEL)
+    assert program.status == "optimal"
+    return program.value, causal.dual_value, bits.value
+
+
+def weighted(weights):
+    return lambda problem, powers, rotations, key: weights @ wf.evaluate(problem, powers, rotations, key=key)
+
+
+@pytest.mark.parametrize(("seed", "scale"), list(enumerate([0.1, 1, 3, 30, 1000])))
+def test_weighted_bits(seed, scale):
+    problem, weights = gaussian(seed, scale), np.random.default_rng(seed).exponential(size=12)
+    found = wf.optimize_precoders(problem, objective=weighted(weights))
+    assert found.converged and found.stats["objective_stderr"] == 0
+    assert_feasible(problem, found)
+    assert found.stats["objective"] == approx(by_cvxpy(problem, lambda bits, _: weights @ bits)[0], rel=1e-4)
+    bits = np.log2(1 + problem.gains * found.powers).sum(1) / 2
+    np.testing.assert_allclose(found.bits, bits, rtol=1e-9, atol=1e-12)
+    assert found.total_bits < found.stats["closed_form_bits"]
+    assert found.stats["closed_form_objective"] == approx(weights @ wf.mercury_water_flowing(problem).bits)
+    for size in (1e-9, 1e9):
+        scaled = wf.optimize_precoders(problem, objective=weighted(size * weights))
+        assert scaled.converged and scaled.stats["objective"] == approx(
+            size * found.stats["objective"], rel=1e-4
+        )
+
+
+def mixture(shares):
+    """Fairness, a price on power and a penalty on its changes, in one compiled objective."""
+
+    def objective(problem, powers, rotations, key):
+        bits, total = wf.evaluate(problem, powers), powers.sum(1)
+        terms = jnp.log(bits + 1e-3).sum(), bits.sum(), -total.sum(), -(jnp.diff(total) ** 2).sum()
+        return shares @ jnp.stack(terms)
+
+    def utility(bits, total):
+        terms = cp.sum(cp.log(bits + 1e-3)), cp.sum(bits), -cp.sum(total), -cp.sum_squares(cp.diff(total))
+        return sum(share * term for share, term in zip(shares, terms, strict=True))
+
+    return objective, utility
+
+
+@pytest.mark.parametrize(
+    "shares", [(1, 0, 0, 0), (0, 1, 0.1, 0), (0, 1, 0, 1)], ids=["fair", "priced", "smooth"]
+)
+@pytest.mark.parametrize("seed", [1, 2, 4])
+def test_other_concave_objectives(seed, shares):
+    objective, utility = mixture(np.array(shares, float))
+    # The model of the curvature is diagonal, so a term that ties the slots together needs more steps.
+    found = wf.optimize_precoders(gaussian(seed), objective=objective, steps=200 if shares[3] else None)
+    assert found.converged
+    assert found.stats["objective"] == approx(by_cvxpy(gaussian(seed), utility)[0], rel=1e-3)
+
+
+def test_a_search_cut_short_says_so_and_is_never_below_the_closed_form():
+    problem = gaussian(1, 1000).replace(peak_power=np.inf, capacity=np.inf)
+    closed, far = wf.mercury_water_flowing(problem), (np.zeros((12, 2)), None)
+    found = wf.optimize_precoders(problem, objective=weighted(np.ones(12)), init=far, steps=1)
+    assert not found.converged and found.stats["history"][-1] < 0.9 * closed.total_bits
+    np.testing.assert_array_equal(found.powers, closed.powers)
+    assert found.stats["objective"] == approx(closed.total_bits)
+
+
+def test_weights_that_change_between_calls_are_followed():
+    problem, weights = gaussian(1), np.ones(12)
+    objective = weighted(weights)
+    before = wf.optimize_precoders(problem, objective=objective).stats["objective"]
+    weights *= 2
+    assert wf.optimize_precoders(problem, objective=objective).stats["objective"] == approx(2 * before)
+
+
+@pytest.mark.slow
+def test_the_derivative_is_that_of_the_objective():
+    problem, weights = gaussian(1), np.random.default_rng(1).exponential(size=12)
+
+    def solve(energy, weights):
+        return wf.optimize_precoders(problem.replace(energy=energy), objective=weighted(weights))
+
+    worth, by_weight = jax.grad(lambda *x: solve(*x).stats["objective"], (0, 1))(problem.energy, weights)
+    _, multipliers, bits = by_cvxpy(problem, lambda bits, _: weights @ bits)
+    np.testing.assert_allclose(worth, multipliers, atol=2e-3)
+    np.testing.assert_allclose(by_weight, bits, atol=2e-3)
+    with pytest.raises(NotImplementedError, match="objective"):
+        jax.grad(lambda energy: solve(energy, weights).total_bits)(problem.energy)
+    values = jax.jit(jax.vmap(lambda w: solve(problem.energy, w).stats["objective"]))(
+        np.outer([1, 3], weights)
+    )
+    np.testing.assert_allclose(values, np.array([1, 3]) * (weights @ bits), rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_random_objective_through_the_precoders_finds_the_reference_optimum():
+    problem, case = list(reference_problems())[4]  # in the complex field
+
+    def bits(problem, powers, rotations, key):
+        link = problem.channels @ wf.precoders(problem, powers, rotations)
+        return wf.mutual_information(link, problem.inputs, key=key, samples=512).sum()
+
+    found = wf.optimize_precoders(problem, objective=bits)
+    exact = by_quadrature(problem, found)
+    assert found.converged and abs(exact - case["best_bits"]) < 0.003
+    assert 0 < found.stats["objective_stderr"] < 0.01
+    assert found.stats["objective"] == approx(exact, abs=4 * float(found.stats["objective_stderr"]))
+
+
+@pytest.mark.parametrize(
+    ("objective", "message"),
+    [
+        ("bits", "`objective` is a str"),
+        (lambda problem, powers, rotations, key: powers.sum(1), r"returned float64 of shape \(12,\)"),
+        (lambda problem, powers, rotations, key: rotations.sum() * 1j, "returned complex128"),
+        (lambda problem, powers, rotations, key: jnp.log(-powers).sum(), "not finite at the start"),
+    ],
+)
+def test_mistakes(objective, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        wf.optimize_precoders(gaussian(1), objective=objective)
