@@ -9,6 +9,8 @@
 [2.0, 0.0]
 """
 
-from jaxwf.causal.policies import Observation, Policy, adaptive, flowing_window
+from jaxwf.causal.adaptive import adaptive
+from jaxwf.causal.policy import Observation, Policy
+from jaxwf.causal.window import flowing_window
 
 __all__ = ["Observation", "Policy", "adaptive", "flowing_window"]

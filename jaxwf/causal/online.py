@@ -10,8 +10,10 @@ from jax.tree_util import Partial
 from jaxtyping import Float, Int
 
 from jaxwf._arrays import is_traced, require_count
-from jaxwf.causal.policies import Policy, adaptive, flowing_window
+from jaxwf.causal.adaptive import adaptive
+from jaxwf.causal.policy import Policy
 from jaxwf.causal.simulation import run_policy
+from jaxwf.causal.window import flowing_window
 from jaxwf.problem import Problem, require_problem
 from jaxwf.solution import Solution
 

@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 from jaxwf._arrays import is_traced
 from jaxwf._reuse import call_afresh
 from jaxwf.battery import Battery
-from jaxwf.causal.policies import Observation, Policy
+from jaxwf.causal.policy import Observation, Policy
 from jaxwf.link import Link, assemble, time_last
 from jaxwf.problem import Problem, require_problem
 from jaxwf.solution import Solution

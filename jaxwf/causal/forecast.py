@@ -1,0 +1,154 @@
+"""What the adaptive policy expects of the slots to come, from the arrivals and the gains that it has seen.
+
+The future is cut into a few stages of growing length. Each has an income in joules, a discount on its bits,
+and gains that follow the histogram of the past ones. Names in the equations are fields of `Tuning`.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from jaxwf.causal._ratio import ratio
+from jaxwf.causal.policy import Observation
+from jaxwf.causal.tuning import Tuning
+
+# The size of the forecast, which sets the cost of a step.
+_HORIZON = 1000  # the most slots that it covers; a finite number is needed where no end is known
+_STAGES = 5  # over that horizon, each is about four times as long as the one before
+_BINS = 12  # at most, in the histogram of each stream's gains
+_BIN_EXPONENT = 2  # edges at the squares of even steps: narrow bins for the best gains, which get the power
+
+# Guards of the harvest's statistics. They are not fitted.
+_LEAST_CHARGE_WEIGHT = 1e-6  # keeps the mean harvest from underflowing if nothing follows the starting charge
+_VARIANCE_GUARD = 0.999  # just below 1, so that the correlation of a constant harvest is not 0 / 0
+_CORRELATION_PRIOR_SLOTS = 10  # a correlation from few slots is mostly noise; after this many it counts half
+_PERSISTENCE = 0.5  # of the correlation one slot on; it stands for the mean over the next slots, as it decays
+
+
+class Harvest(NamedTuple):
+    """Running sums of the arrivals e, each cut to the capacity. None is a square, which could underflow."""
+
+    charge: Array  # the battery in the first slot, which the other fields leave out
+    last: Array  # the latest arrival
+    total: Array  # Σ e[n]
+    packet: Array  # Σ e[n]² / Σ e[n]: the size of the packet in which a typical joule came
+    preceding: Array  # Σ e[n] e[n - 1] / Σ e[n]: the size of the arrival one slot before that
+
+    @classmethod
+    def starting_with(cls, charge: Array) -> "Harvest":
+        zero = jnp.zeros_like(charge)
+        return cls(charge, zero, zero, zero, zero)
+
+    def including(self, arrival: Array) -> "Harvest":
+        weight = ratio(arrival, self.total + arrival)
+        packet = self.packet + weight * (arrival - self.packet)
+        preceding = self.preceding + weight * (self.last - self.preceding)
+        return Harvest(self.charge, arrival, self.total + arrival, packet, preceding)
+
+
+class _Arrivals(NamedTuple):
+    """Estimates for the process of arrivals."""
+
+    mean: Array  # E e, in joules a slot
+    packet: Array  # E e² / E e, in joules; so `mean / packet` packets come in a slot
+    correlation: Array  # of neighbouring slots, from 0 to 1
+    soon: Array  # joules a slot that are expected in the next few
+
+
+class Forecast(NamedTuple):
+    """S stages after this slot, and a histogram of B bins for the gains of each."""
+
+    slots: Float[Array, " S"]  # need not be whole, and all are zero in the last slot
+    income: Float[Array, " S"]  # joules that a plan may count on
+    log_discount: Float[Array, " S"]  # a stage's bits are worth exp(-log_discount) of this slot's
+    gains: Float[Array, "B F K"]
+    probabilities: Float[Array, " B"]
+
+
+def forecast(
+    tuning: Tuning, seen: Observation, harvest: Harvest, past_gains: Float[Array, "memory F K"], slot: Array
+) -> Forecast:
+    """The forecast in `slot`, counted from 0. The `harvest` and the `past_gains` include that slot's."""
+    arrivals = _estimate_arrivals(tuning, harvest, slot.astype(past_gains.dtype))
+    gains, probabilities = _histogram(past_gains, known=slot + 1)
+    edges = _stage_edges(seen)
+    lags = (edges[:-1] + edges[1:] + 1) / 2  # the mean distance of a stage's slots from this one
+
+    income = _cumulative_income(tuning, arrivals, edges)
+    log_discount = tuning.packet_discount * ratio(arrivals.mean, arrivals.packet) * lags
+    if seen.capacity is not None:
+        # `ratio` is zero for a zero divisor, as it should be for an infinite capacity.
+        capacity = jnp.where(jnp.isfinite(seen.capacity), seen.capacity, 0)
+        income *= 1 - tuning.overflow_loss * ratio(arrivals.packet, capacity)
+        log_discount += _overflow_discount(tuning, arrivals, seen.battery, capacity, lags)
+    if seen.remaining is not None:
+        log_discount += tuning.deadline_discount * _fading_depth(gains, probabilities) / seen.remaining
+    return Forecast(jnp.diff(edges), jnp.diff(income), log_discount, gains, probabilities)
+
+
+def _estimate_arrivals(tuning: Tuning, harvest: Harvest, slot: Array) -> _Arrivals:
+    """The starting charge stands in for the arrivals until enough of them have been seen."""
+    # mean = (Σ e + charge × charge_weight × charge_decay^slot) / (slot + prior_slots)
+    charge_weight = jnp.maximum(tuning.charge_weight * tuning.charge_decay**slot, _LEAST_CHARGE_WEIGHT)
+    total = harvest.total + harvest.charge * charge_weight
+    mean = total / (slot + tuning.prior_slots)
+
+    # The charge enters the other sums with its share of that total, as a packet that nothing preceded.
+    harvested_share = ratio(harvest.total, total)
+    packet = harvest.charge + harvested_share * (harvest.packet - harvest.charge)
+    preceding = harvested_share * harvest.preceding
+
+    # correlation = (E e[n] e[n - 1] - mean²) / (E e² - mean²), with top and bottom divided by the mean
+    correlation = jnp.clip(ratio(preceding - mean, packet - _VARIANCE_GUARD * mean), 0, 1)
+    correlation = correlation * slot / (slot + _CORRELATION_PRIOR_SLOTS)
+
+    soon = mean + _PERSISTENCE * correlation * (harvest.last - mean)
+    return _Arrivals(mean, packet, correlation, soon)
+
+
+def _stage_edges(seen: Observation) -> Float[Array, " S+1"]:
+    """Stage s reaches from `edges[s]` to `edges[s + 1]` slots ahead, with edges[s] = horizon^(s/S) - 1."""
+    horizon = _HORIZON if seen.remaining is None else jnp.minimum(seen.remaining, _HORIZON)
+    return horizon ** jnp.linspace(0, 1, _STAGES + 1, dtype=seen.gains.dtype) - 1
+
+
+def _cumulative_income(tuning: Tuning, arrivals: _Arrivals, slots: Array) -> Array:
+    """The joules to count on within so many `slots`, in which m packets are expected:
+
+        trust × mean × slots × m / (m + trust_packets × (1 + correlation))
+
+    Correlated packets come in bursts, so more of them are needed for the same certainty.
+    """
+    expected = arrivals.mean * slots
+    half_trusted = tuning.trust_packets * (1 + arrivals.correlation) * arrivals.packet
+    return tuning.trust * expected * ratio(expected, expected + half_trusted)
+
+
+def _overflow_discount(
+    tuning: Tuning, arrivals: _Arrivals, battery: Array, capacity: Array, lags: Array
+) -> Array:
+    """overflow_discount × risk^overflow_exponent, with risk = how full it is × the refills due in `lags`."""
+    risk = ratio(battery, capacity) * ratio(arrivals.soon, capacity) * lags
+    positive = jnp.where(risk > 0, risk, 1)  # the power has an infinite slope at zero
+    return tuning.overflow_discount * jnp.where(risk > 0, positive**tuning.overflow_exponent, 0)
+
+
+def _histogram(gains: Array, known: Array) -> tuple[Float[Array, "B F K"], Float[Array, " B"]]:
+    """Each stream's `known` past gains in bins by rank, best first: each bin's mean and its probability."""
+    memory = len(gains)
+    edges = np.unique(np.ceil(memory * np.linspace(0, 1, _BINS + 1) ** _BIN_EXPONENT).astype(np.int32))
+    bins = np.searchsorted(edges, np.arange(memory), side="right") - 1
+    totals = jax.ops.segment_sum(-jnp.sort(-gains, axis=0), bins, len(edges) - 1, indices_are_sorted=True)
+    counts = jnp.diff(jnp.minimum(edges, known)).astype(gains.dtype)  # unfilled places are zeros, sorted last
+    return totals / jnp.maximum(counts, 1)[:, None, None], counts / counts.sum()
+
+
+def _fading_depth(gains: Array, probabilities: Array) -> Array:
+    """Σ E|λ - E λ| / Σ E λ over the streams: 0 on a static channel, and near 1 in deep fading."""
+    weights = probabilities[:, None, None]
+    mean = (weights * gains).sum(0, keepdims=True)
+    return ratio((weights * abs(gains - mean)).sum(), mean.sum())

@@ -1,0 +1,110 @@
+"""What a transmitter sees in a slot, and the form of a rule that turns that into powers."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxwf._arrays import as_numbers, cast, float_dtype, require, require_nonnegative
+from jaxwf.constellations import Constellation, Field, Inputs, as_streams, resolve_field
+
+_LEAVES = ("gains", "arrival", "battery", "inputs", "remaining", "slot_duration", "capacity", "peak_power")
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclasses.dataclass(frozen=True, init=False, eq=False)
+class Observation:
+    """What the transmitter knows at the start of a slot, as an immutable pytree.
+
+    Attributes:
+        gains: of this slot, `(K,)`, or `(F, K)` with subcarriers.
+        arrival: joules that have just arrived, including any that the battery could not take.
+        battery: joules that can be spent, with the arrival.
+        inputs: one constellation a stream; the constructor takes what `Problem` takes.
+        remaining: slots left, counting this one; None if no end is known.
+        slot_duration: seconds.
+        capacity: joules that the battery holds, or None.
+        peak_power: the most that `Σ p` may be in this slot, or None.
+        field: "real" or "complex".
+    """
+
+    gains: Array
+    arrival: Array
+    battery: Array
+    inputs: tuple[Constellation, ...]
+    remaining: Array | None
+    slot_duration: Array
+    capacity: Array | None
+    peak_power: Array | None
+    field: Field
+
+    def __init__(
+        self,
+        *,
+        gains: ArrayLike | list,
+        arrival: ArrayLike,
+        battery: ArrayLike,
+        inputs: Inputs,
+        remaining: ArrayLike | None = None,
+        slot_duration: ArrayLike = 1.0,
+        capacity: ArrayLike | None = None,
+        peak_power: ArrayLike | None = None,
+        field: Field | None = None,
+    ) -> None:
+        dtype = float_dtype(gains)
+        given = {"gains": gains, "arrival": arrival, "battery": battery, "slot_duration": slot_duration}
+        optional = {"remaining": remaining, "capacity": capacity, "peak_power": peak_power}
+        given |= {name: value for name, value in optional.items() if value is not None}
+        arrays = {name: cast(as_numbers(name, value), dtype) for name, value in given.items()}
+        for name, value in arrays.items():
+            _check(name, value)
+        count = arrays["gains"].shape[-1]
+        streams = as_streams(inputs, count)
+        if len(streams) != count:
+            raise ValueError(
+                f"`inputs` has {len(streams)} constellations but `gains` has {count} streams; "
+                "give one for each."
+            )
+        stored = {name: jnp.asarray(value) for name, value in arrays.items()}
+        vars(self).update(optional | stored, inputs=streams, field=resolve_field(field, streams))
+
+    # JAX rebuilds pytrees around placeholders and batched leaves, which the constructor would refuse.
+    def tree_flatten(self) -> tuple[list, Field]:
+        return [vars(self)[name] for name in _LEAVES], self.field
+
+    @classmethod
+    def tree_unflatten(cls, field: Field, leaves: Any) -> "Observation":
+        observation = object.__new__(cls)
+        vars(observation).update(zip(_LEAVES, leaves, strict=True), field=field)
+        return observation
+
+
+def _check(name: str, value: Any) -> None:
+    if value.ndim not in ((1, 2) if name == "gains" else (0,)) or not value.size:
+        form = "one slot's, (K,) or (F, K)" if name == "gains" else "one number"
+        raise ValueError(f"`{name}` has shape {value.shape}; pass {form}.")
+    if name in ("capacity", "peak_power"):
+        require(name, value, lambda v: v >= 0, "pass a number of at least 0, or None for no limit")
+    elif name == "remaining":
+        require(name, value, lambda v: v >= 1, "count this slot too, or pass None if no end is known")
+    else:
+        require_nonnegative(name, value)
+    if name == "slot_duration":
+        require(name, value, lambda v: v > 0, "pass a positive number of seconds")
+
+
+class Policy(NamedTuple):
+    """A causal policy as two pure functions.
+
+    Attributes:
+        init: `observation -> state`, given the first slot's observation. The state is any pytree of arrays.
+        step: `(observation, state) -> (powers, state)`, for every slot including the first. The powers are
+            shaped like `observation.gains`, and the state keeps its shapes and types.
+    """
+
+    init: Callable[[Observation], Any]
+    step: Callable[[Observation, Any], tuple[Array, Any]]

@@ -1,0 +1,56 @@
+"""The paper's policy: at each event, share the battery over a window of slots."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxwf._arrays import is_traced, nan_unless, require_count
+from jaxwf.battery import Battery, Budget
+from jaxwf.causal._ratio import ratio
+from jaxwf.causal.policy import Observation, Policy
+from jaxwf.information.scalar.streams import Streams
+from jaxwf.link import time_last
+from jaxwf.waterfilling.water import water_fill
+
+
+class _Window(NamedTuple):
+    gains: Array  # of the slot before
+    left: Array  # slots of the window still to come
+
+
+@jax.jit
+def _init(window: Array, seen: Observation) -> _Window:
+    return _Window(seen.gains, jnp.asarray(window, seen.gains.dtype))
+
+
+@jax.jit
+def _step(window: Array, seen: Observation, state: _Window) -> tuple[Array, _Window]:
+    event = (seen.arrival > 0) | (seen.gains != state.gains).any()
+    left = jnp.where(event, jnp.asarray(window, state.left.dtype), state.left)
+    if seen.remaining is not None:
+        left = jnp.minimum(left, seen.remaining)
+    # Nothing changes between events, so an equal share of what is left repeats the event's plan.
+    power = Battery.of(seen).power_limit(ratio(seen.battery, left))
+    streams = Streams.of(seen.inputs, seen.field)
+    found = water_fill(streams, time_last(seen.gains[None]), Budget.separate(power[None]))
+    powers = nan_unless(found.converged & (window >= 1), found.powers.T.reshape(seen.gains.shape))
+    return powers, _Window(seen.gains, jnp.maximum(left - 1, 0))
+
+
+def flowing_window(window: int | Array = 11) -> Policy:
+    """The policy of Gregori and Payaró.
+
+    An event is an arrival or a change of the gains. At each, the battery is shared by mercury/waterfilling
+    over the next `window` slots, as if the channel would stay as it is. If the window passes without an
+    event, the battery is empty and the transmitter silent. `window` may be traced.
+    """
+    if isinstance(window, jax.Array) and window.ndim == 0 and not is_traced(window):
+        window = window.item()
+    if not is_traced(window):
+        window = require_count("window", window)
+    elif jnp.ndim(window) or not jnp.issubdtype(jnp.result_type(window), jnp.integer):
+        raise ValueError("`window` must be one integer; use jax.vmap for several.")
+    return Policy(Partial(_init, window), Partial(_step, window))
