@@ -9,7 +9,7 @@ from jax.tree_util import Partial
 
 import jaxwf as wf
 from jaxwf.policies import Policy
-from tests.solvers.test_simulation import GAINS, PROBLEM
+from tests.causal.test_simulation import GAINS, PROBLEM
 
 SIZE = 200  # JAX may treat a large constant in another way than a small one
 

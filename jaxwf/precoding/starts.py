@@ -57,7 +57,7 @@ def point_like(problem: Problem, layout: tuple[groups.Bundle, ...]) -> Point:
 
 @jax.jit
 def given_start(coordinates: Coordinates, powers: Array, rotations: Array) -> tuple[Point, Array]:
-    """A user's start with its powers projected, and whether it is valid, which a trace hides from the checks."""
+    """A user's start with its powers projected, and whether it is valid (a trace hides that from checks)."""
     problem = coordinates.link.problem
     powers, (rotations, _) = project(problem, powers), sanitised_rotations(problem, rotations)
     point = coordinates.point(jnp.nan_to_num(powers), rotations)

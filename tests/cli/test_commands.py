@@ -21,11 +21,41 @@ from tests.shared import reference, shared_file
 LINK = "--harvest harvest.csv --gains gains.csv --inputs gaussian --capacity 14"
 SOLVE = f"solve {LINK} --method mercury"
 BITS = np.log2(2.75**3 * 1.375 * 8**2) / 2
+# The JSON keys of 52ec2a9, which later releases must keep.
+SCORE_KEYS = {
+    "method",
+    "total_bits",
+    "stderr",
+    "converged",
+    "spent_joules",
+    "lost_joules",
+    "throughput_bits_per_second",
+}
+COMMON_KEYS = {
+    "upper_bound_bits",
+    "harvested_joules",
+    "field",
+    "inputs",
+    "slots",
+    "subcarriers",
+    "slot_seconds",
+}
+COMMON_KEYS |= {"seed", "harvest_counts", "notes", "files", "version"}
 
 
 def test_json(jaxwf):
     run = jaxwf(f"{SOLVE} --json --bandwidth 1kHz")
     report = run.json
+    assert report.keys() >= SCORE_KEYS | COMMON_KEYS | {"closed_form_bits"}
+    assert report["notes"].keys() >= {"harvest", "channel", "link"}
+    assert report["harvest_counts"].keys() >= {
+        "samples",
+        "negative",
+        "missing",
+        "gaps",
+        "duplicates",
+        "resets",
+    }
     assert report["total_bits"] == pytest.approx(BITS) == report["upper_bound_bits"]
     assert [report[f"{name}_joules"] for name in ("harvested", "lost", "spent")] == pytest.approx([31, 6, 20])
     assert report["throughput_bits_per_second"] == pytest.approx(2000 * BITS / 4)
@@ -65,6 +95,7 @@ def test_real_day(jaxwf):
 
 def test_compare(jaxwf):
     report = jaxwf(f"compare {LINK} --window 2 --steps 10 --starts 1 --json --out a").json
+    assert report.keys() >= COMMON_KEYS and report["results"][0].keys() >= SCORE_KEYS | {"error"}
     bits = {result["method"]: result["total_bits"] for result in report["results"]}
     assert len(bits) == 7 and list(bits.values()) == sorted(bits.values(), reverse=True)
     for method in ("optimize", "mercury", "directional", "pool-mercury", "pool-water"):

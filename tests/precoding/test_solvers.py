@@ -153,6 +153,16 @@ def test_envelope_derivative_of_the_precoders_and_refusals():
     assert np.isnan(jax.jvp(lambda amount: solve(amount).powers, (1.0,), (1.0,))[1]).all()
 
 
+def test_the_stats_of_52ec2a9_are_kept():
+    powers, both = (
+        wf.optimize_powers(limited(1, 5)).stats,
+        wf.optimize_precoders(limited(1, 5), **QUICK).stats,
+    )
+    assert powers.keys() >= {"residual", "history"} and powers["history"].shape == (149,)
+    assert both.keys() >= {"residual", "rotation_residual", "closed_form_bits", "upper_bound_bits", "gap"}
+    assert both["history"].shape == (150,)
+
+
 def test_progress_counts_every_step():
     calls = []
     wf.optimize_precoders(limited(1, 5), **QUICK, progress=lambda *counts: calls.append(counts))
