@@ -28,6 +28,7 @@ from jaxwf.problem import Problem, gains_shape, require_problem
 from jaxwf.solution import Solution
 from jaxwf.waterfilling.bound import bound_and_powers
 from jaxwf.waterfilling.closed_form import mercury_water_flowing
+from jaxwf.waterfilling.projection import projected_step
 
 _STEPS = 50  # from each start: enough to tell the basins apart, which is all that a start must do
 _WARM_STEPS = 10  # from an earlier optimum, which only has to follow the change in the problem
@@ -61,7 +62,11 @@ def _prepare(plan: _Plan, problem: Problem) -> tuple[Coordinates, Information, B
 def _first_powers(coordinates: Coordinates, gaussian_powers: Array, everywhere: bool) -> Array:
     """The upper bound's. An objective that may need power `everywhere` gets them mixed with the mean."""
     powers = coordinates.from_watts(gaussian_powers)
-    return (powers + 1) / 2 if everywhere else powers
+    if not everywhere:
+        return powers
+    mixed = (powers + 1) / 2
+    # In this metric the projection scales an epoch's powers down together, and so leaves none at zero.
+    return projected_step(coordinates.budget, mixed, 0.0, mixed).powers
 
 
 def _solve(

@@ -42,6 +42,7 @@ def test_weighted_bits(seed, scale):
     assert found.converged and found.stats["objective_stderr"] == 0
     assert_feasible(problem, found)
     assert found.stats["objective"] == approx(by_cvxpy(problem, lambda bits, _: weights @ bits)[0], rel=1e-4)
+    assert found.stats["history"].max() <= found.stats["objective"] * (1 + 1e-3)  # so the start is feasible
     bits = np.log2(1 + problem.gains * found.powers).sum(1) / 2
     np.testing.assert_allclose(found.bits, bits, rtol=1e-9, atol=1e-12)
     assert found.total_bits < found.stats["closed_form_bits"]
