@@ -1,12 +1,14 @@
 """The MMSE of one factor in the real channel `y = sqrt(snr) x + w`, by quadrature.
 
-Results are *depths*, `-log(mmse / variance)`, which keep their relative accuracy from the faintest signal to
-MMSEs far below the smallest float. The rules run on NumPy for a constant constellation and on JAX for a
-traced one, so they take the array module as `xp`.
+Two rules give `neg_log_mmse = -log(mmse / variance)`. Below `separation_snr`, the *grid rule* integrates over
+the noise by the trapezoid rule. Above it, the *pairwise rule* adds up the confusions of neighbouring points.
+
+The rules run on NumPy for a constant constellation and on JAX for a traced one, so they take the array module
+as `xp`. Lengths at the receiver are in noise deviations.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,13 +18,37 @@ from jax import lax
 from jaxwf._arrays import is_traced
 from jaxwf.constellations import Factor
 
-# By the factor's dimension: the received distance between nearest points, in noise deviations, beyond which
-# errors confuse only two points at a time; and the most nodes along one axis of the grid below it.
+# By the factor's dimension, both empirical: the received distance between nearest points beyond which errors
+# confuse only two points at a time; and the most nodes along one axis of the grid below it.
 _SEPARATED = {1: 7.5, 2: 14.0}
-_NODES = {1: 192, 2: 176}
+_MOST_NODES = {1: 192, 2: 176}
+_LEAST_NODES = 32  # enough for the noise's density alone
+_NODES_PER_DISTANCE = 30  # more for each unit of received distance between points that compete. Empirical
+# Points further apart than the widest pair of neighbours compete only weakly: the distance that counts is at
+# most _GAP_MARGIN + _GAP_FACTOR × that pair's. Empirical.
+_GAP_MARGIN = 1.5
+_GAP_FACTOR = 1.3
+_LEAST_HALF_WIDTH = 8.0  # of the grid; the noise's density is down to 1e-14 there
+_BOUNDARY_MARGIN = 5.6  # how far the grid goes past the nearest decision boundary. Empirical
 # A trapezoid rule aliases only at decision boundaries that run along the grid. This angle avoids those of
 # the usual constellations.
 _TILT = 0.125
+_LEAST_EXPONENT = -300  # a product of two such exponentials is no subnormal number, which would be slow
+_POINTS_AT_ONCE = 32  # the most points on a line whose grids NumPy holds together, which bounds memory
+
+_PAIRS_PER_POINT = 6  # neighbours form a planar graph, with under 3 edges a point; examine twice that many
+_ON_CIRCLE = 1.0001  # so that rounding does not put the corners of a square outside its circle
+_ODDS_STEP = 0.5  # sech(u/2) has poles at ±iπ, so the trapezoid rule is off by exp(-2π² / step) = 7e-18
+_ODDS_LIMIT = 70  # where sech(u/2) / 2 is 6e-16
+_SAME_POINT = 1e-14  # rounding, for points of unit power in float64
+
+
+class _Neighbours(NamedTuple):
+    """Pairs of points, with probabilities p and q, that have no third point between them."""
+
+    squared_distance: Any
+    log_weight: Any  # log sqrt(p q); -inf for a pair that is listed only to keep a traced shape fixed
+    log_odds: Any  # log(p / q)
 
 
 def squared_distances(points: Any) -> Any:
@@ -37,74 +63,102 @@ def variance(factor: Factor) -> Any:
     return (factor.probabilities * (factor.points**2).sum(-1)).sum()
 
 
-def _grid_errors(xp: Any, factor: Factor, snr: Any, sent: Any, reach: Any, nodes: int) -> Any:
+def separation_snr(factor: Factor) -> Any:
+    """The SNR at which `neg_log_mmse_function` changes rule; an interpolant should have a knot there."""
+    return _SEPARATED[factor.points.shape[1]] ** 2 / least_squared_distance(factor.points)
+
+
+def _grid_powers(xp: Any, factor: Factor, snr: Any, sent: Any, half_width: Any, nodes: int) -> Any:
     """`E|x - x̂|²` and `E|x̂|²` given each of the points `sent`, by the trapezoid rule over the noise."""
-    noise = reach * np.linspace(-1, 1, nodes).astype(factor.points.dtype)
+    noise = half_width * np.linspace(-1, 1, nodes).astype(factor.points.dtype)
     weight = xp.exp(-(noise**2) / 2)
     weight = weight / weight.sum()
     offsets = factor.points.T[None] - sent[..., None]  # (sent, axis, point)
-    # The likelihood is a product over the axes, so the sum over points is a matrix product. The shift keeps
-    # the sent point's own term within the range of float32, and the floor avoids slow subnormal numbers.
+    # The likelihood is a product over the axes, so the sum over points is a matrix product. The common factor
+    # exp(w² / 4) keeps the sent point's own term within the range of float32.
     noise, shift = noise[None, None, None], xp.sqrt(snr) * offsets[..., None]
-    axes = xp.exp(xp.maximum(noise**2 / 4 - (noise - shift) ** 2 / 2, -300))
-    columns = xp.concatenate([xp.ones_like(offsets[:, :1]), offsets], 1) * factor.probabilities[None, None]
+    likelihoods = xp.exp(xp.maximum(noise**2 / 4 - (noise - shift) ** 2 / 2, _LEAST_EXPONENT))
+    features = xp.concatenate([xp.ones_like(offsets[:, :1]), offsets], 1) * factor.probabilities[None, None]
     if sent.shape[1] == 1:
-        sums = columns @ axes[:, 0]
+        sums = features @ likelihoods[:, 0]
     else:
-        sums = ((columns[:, :, None] * axes[:, :1].mT) @ axes[:, 1:]).reshape(len(sent), 3, -1)
+        sums = ((features[:, :, None] * likelihoods[:, :1].mT) @ likelihoods[:, 1:]).reshape(len(sent), 3, -1)
         weight = xp.outer(weight, weight).ravel()
+    # x̂ - sent = Σ p × likelihood × offset / Σ p × likelihood
     error = sums[:, 1:] / xp.maximum(sums[:, :1], xp.finfo(sums.dtype).tiny ** 0.5)
     return xp.stack([(error**2 @ weight).sum(1), ((error + sent[..., None]) ** 2 @ weight).sum(1)], 1)
 
 
-def _grid_depth(xp: Any, errors: Any, total: Any) -> Any:
-    left, explained = errors / total
-    return xp.where(left < 0.5, -xp.log(left), -xp.log1p(-xp.minimum(explained, 0.75)))
+def _constant_grid_powers(factor: Factor, snr: Any, sent: Any, half_width: Any, nodes: int) -> Any:
+    together = sent.shape[1] == 1 and len(sent) <= _POINTS_AT_ONCE
+    batches = np.array_split(sent, 1 if together else len(sent))
+    return np.concatenate([_grid_powers(np, factor, snr, batch, half_width, nodes) for batch in batches])
 
 
-def _neighbours(xp: Any, factor: Factor) -> tuple[Any, Any, Any]:
-    """Squared distance and both log-probabilities of the pairs with no third point between them."""
+def _traced_grid_powers(factor: Factor, snr: Any, half_width: Any) -> Any:
+    """One point at a time, recomputed for a gradient so that only one grid is ever in memory."""
+    half_width, nodes = lax.stop_gradient(half_width), _MOST_NODES[factor.points.shape[1]]
+    one_point = jax.checkpoint(lambda x: _grid_powers(jnp, factor, snr, x[None], half_width, nodes)[0])
+    return lax.map(one_point, factor.points)
+
+
+def _node_count(factor: Factor, neighbours: _Neighbours, snr: float, diameter: float) -> int:
+    """Two points a distance d apart give x̂ poles π / d from the real axis, so the step must fall as 1 / d."""
+    widest_gap = neighbours.squared_distance.max() ** 0.5
+    distance = min(snr**0.5 * diameter, _GAP_MARGIN + snr**0.5 * _GAP_FACTOR * widest_gap)
+    return int(min(_MOST_NODES[factor.points.shape[1]], _LEAST_NODES + _NODES_PER_DISTANCE * distance))
+
+
+def _neg_log_mmse_of_powers(xp: Any, powers: Any, input_variance: Any) -> Any:
+    """`E|x - x̂|² + E|x̂|²` is the variance. Use the smaller, which keeps the result's relative accuracy."""
+    error, estimate = powers / input_variance
+    # Any cap between 1/2 and 1 keeps the branch that is not taken finite.
+    return xp.where(error < 0.5, -xp.log(error), -xp.log1p(-xp.minimum(estimate, 0.75)))
+
+
+def _neighbours(xp: Any, factor: Factor) -> _Neighbours:
     distance = squared_distances(factor.points)
     size = len(distance)
     first, second = np.triu_indices(size, 1)
-    pairs = xp.argsort(distance[first, second])[: 6 * size]
+    pairs = xp.argsort(distance[first, second])[: _PAIRS_PER_POINT * size]
     first, second = xp.asarray(first)[pairs], xp.asarray(second)[pairs]
     length = distance[first, second]
-    # The pair itself lies on the circle over its diameter; any other point on or in it shields the pair.
-    shielded = (distance[first] + distance[second] <= 1.0001 * length[:, None]).sum(1) > 2
+    # The pair itself lies on the circle over its diameter; any other point on or in it is between the two.
+    blocked = (distance[first] + distance[second] <= _ON_CIRCLE * length[:, None]).sum(1) > 2
     if xp is np:
-        first, second, length, shielded = (array[~shielded] for array in (first, second, length, shielded))
+        first, second, length, blocked = (array[~blocked] for array in (first, second, length, blocked))
     log_p = xp.log(factor.probabilities)
-    return (
-        length,
-        xp.where(shielded, -np.inf, (log_p[first] + log_p[second]) / 2),
-        log_p[first] - log_p[second],
+    return _Neighbours(
+        squared_distance=length,
+        log_weight=xp.where(blocked, -np.inf, (log_p[first] + log_p[second]) / 2),
+        log_odds=log_p[first] - log_p[second],
     )
 
 
-def _pairwise_depth(xp: Any, neighbours: tuple[Any, Any, Any], snr: Any, total: Any) -> Any:
-    """Neighbours at distance d add `d² sqrt(p q) exp(-snr d²/8) ∫ φ(t) sech(u/2)/2 dt`, u their log-odds."""
-    length, log_weight, odds = neighbours
-    step = 0.5
-    u = np.arange(-70, 70 + step, step).astype(length.dtype)[None]
-    spread = (snr * length)[:, None]
-    integral = (xp.exp(-((u - odds[:, None]) ** 2) / (2 * spread)) / (2 * np.cosh(u / 2))).sum(1)
-    terms = (
-        log_weight - snr * length / 8 + xp.log(length * integral * step / xp.sqrt(2 * np.pi * snr * length))
-    )
-    return xp.log(total) - (np.logaddexp.reduce if xp is np else jax.nn.logsumexp)(terms)
+def _pairwise_neg_log_mmse(xp: Any, neighbours: _Neighbours, snr: Any, input_variance: Any) -> Any:
+    """Neighbours at distance d add `d² sqrt(p q) exp(-snr d²/8) ∫ N(u) sech(u/2)/2 du` to the MMSE.
+
+    Here u is their posterior log-odds, and N the normal density of mean `log(p / q)` and variance `snr d²`.
+    """
+    d2, log_weight, log_odds = neighbours
+    u = np.arange(-_ODDS_LIMIT, _ODDS_LIMIT + _ODDS_STEP, _ODDS_STEP).astype(d2.dtype)[None]
+    odds_variance = (snr * d2)[:, None]
+    integral = (xp.exp(-((u - log_odds[:, None]) ** 2) / (2 * odds_variance)) / (2 * np.cosh(u / 2))).sum(1)
+    terms = log_weight - snr * d2 / 8 + xp.log(d2 * integral * _ODDS_STEP / xp.sqrt(2 * np.pi * snr * d2))
+    return xp.log(input_variance) - (np.logaddexp.reduce if xp is np else jax.nn.logsumexp)(terms)
 
 
 def _orbits(factor: Factor) -> tuple[np.ndarray, np.ndarray]:
     """One point of each set that symmetries of the constellation exchange, and the set's probability."""
     z = factor.points @ np.array([1, 1j])[: factor.points.shape[1]]
     label = np.arange(len(z))
+    # Try the quarter turns, with and without a reflection, and the turns of a PSK.
     turns = np.exp(2j * np.pi * np.array([0.25, 0.5, 0.75, 1, *(label[1:] / len(z))]))
     for image in [*(turn * z for turn in turns), *(turn * z.conj() for turn in turns[:4])]:
-        if abs(image[0] - z).min() < 1e-14:
+        if abs(image[0] - z).min() < _SAME_POINT:
             match = abs(image[:, None] - z).argmin(1)
             if (
-                abs(image - z[match]).max() < 1e-14
+                abs(image - z[match]).max() < _SAME_POINT
                 and (factor.probabilities[match] == factor.probabilities).all()
             ):
                 label = np.minimum(label, match)
@@ -112,47 +166,36 @@ def _orbits(factor: Factor) -> tuple[np.ndarray, np.ndarray]:
     return kept, np.bincount(label, factor.probabilities)[kept]
 
 
-def depth_function(factor: Factor) -> Callable[[Any], Any]:
-    """The function from a vector of positive SNRs to their depths."""
+def _tilted(factor: Factor) -> Factor:
+    if factor.points.shape[1] == 1:
+        return factor
+    turn = np.array([[np.cos(_TILT), np.sin(_TILT)], [-np.sin(_TILT), np.cos(_TILT)]])
+    return factor._replace(points=factor.points @ turn.astype(factor.points.dtype))
+
+
+def neg_log_mmse_function(factor: Factor) -> Callable[[Any], Any]:
+    """The function from a vector of positive SNRs to their `-log(mmse / variance)`."""
     xp: Any = jnp if is_traced(factor) else np
-    dimension = factor.points.shape[1]
     kept, shares = _orbits(factor) if xp is np else (np.arange(len(factor.points)), factor.probabilities)
-    if dimension == 2:
-        turn = np.array([[np.cos(_TILT), np.sin(_TILT)], [-np.sin(_TILT), np.cos(_TILT)]])
-        factor = factor._replace(points=factor.points @ turn.astype(factor.points.dtype))
-    total, nearest = variance(factor), least_squared_distance(factor.points)
+    factor = _tilted(factor)
+    input_variance, nearest = variance(factor), least_squared_distance(factor.points)
     neighbours = _neighbours(xp, factor)
     diameter = squared_distances(factor.points).max() ** 0.5
-    gap = xp.where(neighbours[1] > -np.inf, neighbours[0], 0).max() ** 0.5
 
-    def close(snr: Any) -> Any:
-        reach = xp.maximum(8.0, xp.sqrt(snr * nearest) / 2 + 5.6)
+    def by_grid(snr: Any) -> Any:
+        half_width = xp.maximum(_LEAST_HALF_WIDTH, xp.sqrt(snr * nearest) / 2 + _BOUNDARY_MARGIN)
         if xp is np:
-            # Two points a distance d apart put poles π / d from the real axis, which sets the step.
-            nodes = int(
-                min(_NODES[dimension], 32 + 30 * min(snr**0.5 * diameter, 1.5 + snr**0.5 * 1.3 * gap))
-            )
-            batches = np.array_split(
-                factor.points[kept], 1 if dimension == 1 and len(kept) <= 32 else len(kept)
-            )
-            errors = np.concatenate([_grid_errors(np, factor, snr, sent, reach, nodes) for sent in batches])
+            nodes = _node_count(factor, neighbours, snr, diameter)
+            powers = _constant_grid_powers(factor, snr, factor.points[kept], half_width, nodes)
         else:
-            reach = lax.stop_gradient(reach)
-            one = jax.checkpoint(
-                lambda x: _grid_errors(jnp, factor, snr, x[None], reach, _NODES[dimension])[0]
-            )
-            errors = lax.map(one, factor.points)
-        return _grid_depth(xp, shares @ errors, total)
+            powers = _traced_grid_powers(factor, snr, half_width)
+        return _neg_log_mmse_of_powers(xp, shares @ powers, input_variance)
 
-    def apart(snr: Any) -> Any:
-        return _pairwise_depth(xp, neighbours, snr, total)
+    def by_pairs(snr: Any) -> Any:
+        return _pairwise_neg_log_mmse(xp, neighbours, snr, input_variance)
 
-    edge = _SEPARATED[dimension] ** 2 / nearest
+    switch = separation_snr(factor)
     if xp is np:
-        return lambda snrs: np.array([close(snr) if snr < edge else apart(snr) for snr in snrs])
-    return lambda snrs: lax.map(jax.checkpoint(lambda snr: lax.cond(snr < edge, close, apart, snr)), snrs)
-
-
-def separation_snr(factor: Factor) -> Any:
-    """The SNR at which `depth_function` changes rule; an interpolant should have a knot there."""
-    return _SEPARATED[factor.points.shape[1]] ** 2 / least_squared_distance(factor.points)
+        return lambda snrs: np.array([by_grid(snr) if snr < switch else by_pairs(snr) for snr in snrs])
+    one_snr = jax.checkpoint(lambda snr: lax.cond(snr < switch, by_grid, by_pairs, snr))
+    return lambda snrs: lax.map(one_snr, snrs)

@@ -24,22 +24,24 @@ from jaxwf.constellations import (
 )
 from jaxwf.information.scalar.tables import Table, build_table, select, solve_snr
 
+_CACHED_TABLES = 64  # more than a problem has constellations, yet a sweep over shapes cannot fill memory
 
-@functools.lru_cache(maxsize=64)
+
+@functools.lru_cache(maxsize=_CACHED_TABLES)
 def _cached_table(constellation: Constellation) -> Table:
     return build_table(real_factor(constellation)[0])
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Streams:
-    """Scalar channels in terms of the depth `-log(mmse / variance)`, without argument checks.
+    """Scalar channels in terms of `neg_log_mmse = -log(mmse / variance)`, without argument checks.
 
     Where the constellations differ, the methods take `(K, F, N)` arrays; otherwise any shape.
     """
 
     table: Table | None  # None if every input is Gaussian
-    prelog: float
-    stretch: Any = 1.0  # the SNR that each real factor sees, over the stream's
+    prelog: float  # 1/2 in the real field and 1 in the complex one
+    snr_scale: Any = 1.0  # the SNR that each real factor sees, over the stream's
     is_gaussian: np.ndarray | None = None  # set only in a mix of Gaussian and finite inputs
 
     @classmethod
@@ -51,55 +53,59 @@ class Streams:
         tables = [
             build_table(f) if is_traced(f) else _cached_table(c) for c, f in zip(finite, factors, strict=True)
         ]
-        stretch = 2 * prelog(field) / np.array(copies)
+        snr_scale = 2 * prelog(field) / np.array(copies)
         if len(set(inputs)) == 1:
-            return cls(tables[0], prelog(field), stretch[0])
+            return cls(tables[0], prelog(field), snr_scale[0])
         choice = np.array([0 if s.is_gaussian else finite.index(s) for s in inputs])[:, None, None]
         mix = np.array([stream.is_gaussian for stream in inputs])[:, None, None]
-        return cls(select(tables, choice), prelog(field), stretch[choice], mix if mix.any() else None)
+        return cls(select(tables, choice), prelog(field), snr_scale[choice], mix if mix.any() else None)
 
-    def _either(
+    def _by_kind(
         self, x: Array, gaussian: Callable[[Array], Array], finite: Callable[[Table, Array], Array]
     ) -> Array:
-        """`gaussian(x)` or `finite(table, stretch)`, by stream."""
+        """`gaussian(x)` or `finite(table, snr_scale)`, by stream."""
         if self.table is None:
             return gaussian(x)
-        value = finite(self.table, jnp.asarray(self.stretch, x.dtype))
+        value = finite(self.table, jnp.asarray(self.snr_scale, x.dtype))
         if self.is_gaussian is None:
             return value
         return jnp.where(self.is_gaussian, gaussian(jnp.where(self.is_gaussian, x, 0)), value)
 
     def variance(self, like: Array) -> Array:
-        return self._either(like, jnp.ones_like, lambda table, _: jnp.full_like(like, table.variance))
+        return self._by_kind(like, jnp.ones_like, lambda table, _: jnp.full_like(like, table.variance))
 
     def neg_log_mmse(self, snr: Array) -> Array:
-        return self._either(snr, jnp.log1p, lambda table, stretch: stretch * snr * table.depth(stretch * snr))
+        return self._by_kind(snr, jnp.log1p, lambda table, scale: scale * snr * table.mmse_ratio(scale * snr))
 
     def neg_log_mmse_bound(self, snr: Array) -> Array:
-        """A cheap number at least as large as `depth(snr)`."""
-        return self._either(
-            snr, jnp.log1p, lambda table, stretch: stretch * snr * jnp.asarray(table.peak, snr.dtype)
+        """A cheap number at least as large as `neg_log_mmse(snr)`."""
+        return self._by_kind(
+            snr, jnp.log1p, lambda table, scale: scale * snr * jnp.asarray(table.peak, snr.dtype)
         )
 
-    def snr(self, depth: Array) -> Array:
-        def finite(table: Table, stretch: Array) -> Array:
-            return (
-                solve_snr(table.depth, depth) if table.snr is None else depth * table.snr(depth)
-            ) / stretch
+    def snr(self, neg_log_mmse: Array) -> Array:
+        """The inverse of `neg_log_mmse`."""
 
-        return self._either(depth, jnp.expm1, finite)
+        def finite(table: Table, scale: Array) -> Array:
+            if table.snr_ratio is None:
+                return solve_snr(table.mmse_ratio, neg_log_mmse) / scale
+            return neg_log_mmse * table.snr_ratio(neg_log_mmse) / scale
+
+        return self._by_kind(neg_log_mmse, jnp.expm1, finite)
 
     def mmse(self, snr: Array) -> Array:
         return self.variance(snr) * jnp.exp(-self.neg_log_mmse(snr))
 
     def _interpolated_bits(self, snr: Array) -> Array:
-        def finite(table: Table, stretch: Array) -> Array:
-            saturated, entropy = (jnp.asarray(value, snr.dtype) for value in (table.saturated, table.entropy))
-            x = jnp.where(stretch * snr < saturated, stretch * snr, saturated)
-            nats = x / (1 + x) * table.nats(x)
-            return 2 / stretch * jnp.where((x < saturated) & (nats < entropy), nats, entropy)
+        def finite(table: Table, scale: Array) -> Array:
+            saturation = jnp.asarray(table.saturation_snr, snr.dtype)
+            entropy = jnp.asarray(table.entropy, snr.dtype)
+            x = jnp.where(scale * snr < saturation, scale * snr, saturation)
+            nats = x / (1 + x) * table.nats_ratio(x)
+            # The stream has prelog × 2 / scale copies of the factor.
+            return 2 / scale * jnp.where((x < saturation) & (nats < entropy), nats, entropy)
 
-        return self.prelog / math.log(2) * self._either(snr, jnp.log1p, finite)
+        return self.prelog / math.log(2) * self._by_kind(snr, jnp.log1p, finite)
 
     def bits(self, snr: Array) -> Array:
         if self.table is None or is_traced(self.table):
@@ -110,19 +116,19 @@ class Streams:
         return bits(snr)
 
 
-def _inverse(channel: Streams, value: Array) -> Array:
-    top = channel.variance(value)
-    top = jnp.where(top > 1, 1, top)  # rounding only
-    inside = (value > 0) & (value <= top)
-    snr = channel.snr(jnp.log(top) - jnp.log(jnp.where(inside, value, top)))
+def _mmse_inverse(streams: Streams, value: Array) -> Array:
+    variance = streams.variance(value)
+    variance = jnp.where(variance > 1, 1, variance)  # rounding only
+    inside = (value > 0) & (value <= variance)
+    snr = streams.snr(jnp.log(variance) - jnp.log(jnp.where(inside, value, variance)))
     return jnp.where(value == 0, jnp.inf, snr)
 
 
-def _mercury(channel: Streams, psi: Array) -> Array:
-    if channel.table is None:
+def _mercury_factor(streams: Streams, psi: Array) -> Array:
+    if streams.table is None:
         return jnp.ones_like(psi)
     inner = jnp.where((psi > 0) & (psi < 1), psi, 1)
-    return jnp.where(psi == 0, jnp.inf, 1 / inner - jnp.where(psi < 1, _inverse(channel, inner), 0))
+    return jnp.where(psi == 0, jnp.inf, 1 / inner - jnp.where(psi < 1, _mmse_inverse(streams, inner), 0))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 3))
@@ -153,9 +159,9 @@ def mmse(snr: ArrayLike, input: Input, *, field: Field | None = None) -> Array:
 
 def mmse_inverse(value: ArrayLike, input: Input, *, field: Field | None = None) -> Array:
     """The SNR at which the MMSE falls to `value`: zero from the input's variance up, infinite at zero."""
-    return _elementwise(_inverse, "value", value, input, field)
+    return _elementwise(_mmse_inverse, "value", value, input, field)
 
 
 def mercury_factor(psi: ArrayLike, input: Input, *, field: Field | None = None) -> Array:
     """`G(psi) = 1 / psi - mmse_inverse(psi)` below 1, and 1 from there on."""
-    return _elementwise(_mercury, "psi", psi, input, field)
+    return _elementwise(_mercury_factor, "psi", psi, input, field)

@@ -1,1 +1,14 @@
-"""Several streams at once: the Monte Carlo estimator, its kernels and its derivatives."""
+"""Several streams at once: the Monte Carlo estimator, its kernels and its derivatives.
+
+A call passes down this list:
+
+    estimators    checks the arguments, and makes the channel real with the help of `alphabet`
+    derivatives   treats Gaussian streams exactly, and attaches derivative rules, some from `direct`
+    montecarlo    `moments`: the estimate for finite inputs, and its standard error
+    plan          chooses each channel's kernel and variance reduction
+    loops         runs over scrambles, blocks of samples (`sampling`, `sobol`) and channels
+    block         turns one block's posterior into an estimate
+    kernels       sum the posterior over the joint alphabet
+
+In shapes, B counts channels, D real input dimensions, M points of an alphabet and S samples.
+"""

@@ -1,4 +1,8 @@
-"""The joint alphabet of a vector channel, as independent real factors in two halves."""
+"""The joint alphabet of a vector channel, as independent real factors in two halves.
+
+A *factor* is a constellation in one or two real dimensions: a PAM or a PSK is one, and square QAM is two. The
+kernels call the halves `a` and `b`. The second is empty if there is only one factor.
+"""
 
 import math
 from collections.abc import Sequence
@@ -64,6 +68,10 @@ class Half(NamedTuple):
     points: Float[Array, "M D"]
     log_prior: Float[Array, " M"]
 
+    @property
+    def dimensions(self) -> int:
+        return self.points.shape[1]
+
     @classmethod
     def of(cls, factors: Sequence[Factor], dtype: np.dtype) -> "Half":
         points, log_prior = jnp.zeros((1, 0), dtype), jnp.zeros(1, dtype)
@@ -77,3 +85,14 @@ class Half(NamedTuple):
 def half_sizes(alphabet: Alphabet) -> tuple[int, int]:
     first, second = (math.prod(len(factor.points) for factor in half) for half in alphabet)
     return first, second
+
+
+def input_entropy(a: Half, b: Half) -> Array:
+    """`H(x) = H(a) + H(b)`, in nats."""
+    log_prior = jnp.concatenate([a.log_prior, b.log_prior])
+    return -(jnp.exp(log_prior) * log_prior).sum()
+
+
+def peak_snr(channel: Array, a: Half, b: Half) -> Array:
+    """The sum over the input dimensions of the largest power that each delivers."""
+    return ((channel**2).sum(0) * jnp.concatenate([(half.points**2).max(0) for half in (a, b)])).sum()

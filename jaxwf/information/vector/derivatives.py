@@ -42,7 +42,7 @@ def _finite_jvp(with_mmse: bool, primals: tuple, tangents: tuple) -> tuple[Momen
         d_nats = einsum("bij,bij->b", found.mmse, d_gram) / 2
         if with_mmse:
             d_mmse = -einsum("bijkl,bjk->bil", direct(channel, alphabet, keys, sampling).curvature, d_gram)
-    if not _is_zero(d_alphabet):
+    if not _is_zero(d_alphabet):  # no identity gives derivatives in a constellation
         d_alphabet = jax.tree.map(lambda t, x: jnp.zeros_like(x) if _is_zero(t) else t, d_alphabet, alphabet)
         change = jax.jvp(
             lambda alphabet: direct(channel, alphabet, keys, sampling)[:2], (alphabet,), (d_alphabet,)
@@ -84,7 +84,10 @@ def information(
     sampling: Sampling,
     with_mmse: bool,
 ) -> Moments:
-    """The first `gaussians` inputs are Gaussian, and exact; the finite ones see them as coloured noise."""
+    """The first `gaussians` inputs are Gaussian, and exact; the finite ones see them as coloured noise.
+
+    With `g` the Gaussian inputs and `f` the finite ones, `I(x; y) = I(f; y) + I(g; y | f)`.
+    """
     if not gaussians:
         return _finite(with_mmse, gram, channel, alphabet, keys, sampling)
     g, f = slice(gaussians), slice(gaussians, None)
@@ -92,14 +95,15 @@ def information(
     if not alphabet[0]:
         return Moments(nats, jnp.zeros_like(nats), mmse)
 
+    # Whiten the noise `Gg g + w`, of covariance `Gg Ggᵀ + I`. The Gram matrix becomes a Schur complement.
     batch, rows = channel.shape[:2]
     eye = jnp.broadcast_to(jnp.eye(rows, dtype=channel.dtype), (batch, rows, rows))
     noise_root = jnp.linalg.qr(jnp.concatenate([channel[:, :, g].mT, eye], 1), mode="r")
     whitened = solve_triangular(noise_root, channel[:, :, f], trans="T")
-    leak = matmul(mmse, gram[:, g, f])  # how an error in the finite inputs moves the Gaussian estimate
-    schur = gram[:, f, f] - matmul(gram[:, f, g], leak)
+    sensitivity = matmul(mmse, gram[:, g, f])  # an error e in f moves the estimate of g by -sensitivity e
+    schur = gram[:, f, f] - matmul(gram[:, f, g], sensitivity)
     found = _finite(with_mmse, schur, whitened, alphabet, keys, sampling)
     if with_mmse:
-        cross = -matmul(leak, found.mmse)
-        mmse = jnp.block([[mmse - matmul(cross, leak.mT), cross], [cross.mT, found.mmse]])
+        cross = -matmul(sensitivity, found.mmse)
+        mmse = jnp.block([[mmse - matmul(cross, sensitivity.mT), cross], [cross.mT, found.mmse]])
     return Moments(nats + found.nats, found.stderr, mmse)

@@ -14,6 +14,11 @@ from jaxwf._arrays import einsum, matmul
 from jaxwf.information.vector.alphabet import Alphabet, Half, half_sizes
 from jaxwf.information.vector.sampling import REPLICATES, Sampling, draw, scramble_seeds
 
+# A block's arrays have a number for each sample, point and dimension; its curvatures, D⁴ for each sample.
+# These limits keep both to a few megabytes.
+_ARRAY_SIZE = 2**18
+_LARGEST_BLOCK = 1024
+
 
 class Direct(NamedTuple):
     nats: Float[Array, "..."]
@@ -22,6 +27,7 @@ class Direct(NamedTuple):
 
 
 def _block(channel: Array, joint: Half, index: Array, noise: Array) -> Direct:
+    """The means over one block, in which the points at `index` were sent."""
     images = matmul(joint.points, channel.T)
     residual = noise.T[:, None] + (images[index][:, None] - images[None])
     log_mass = joint.log_prior[None] - 0.5 * (residual**2).sum(-1)
@@ -29,10 +35,10 @@ def _block(channel: Array, joint: Half, index: Array, noise: Array) -> Direct:
     posterior = jnp.exp(log_posterior)
     error = joint.points[None] - matmul(posterior, joint.points)[:, None]
     covariance = einsum("smi,smj->sij", posterior[..., None] * error, error)
-    divergence = (posterior * (log_posterior - joint.log_prior[None])).sum(-1)
+    divergence = (posterior * (log_posterior - joint.log_prior[None])).sum(-1)  # mean: I
 
     # Symbols cannot follow a change in their probabilities, so samples are reweighted by the change in the
-    # density of y. The weights are 1; only their derivatives count. Centring keeps those quiet.
+    # density of y. The weights are 1; only their derivatives count. Normalising lowers the variance.
     change = joint.log_prior - lax.stop_gradient(joint.log_prior)
     weights = matmul(lax.stop_gradient(posterior), jnp.exp(change))
     values = Direct(divergence, covariance, covariance[:, :, :, None, None] * covariance[:, None, None])
@@ -43,7 +49,7 @@ def direct(channels: Float[Array, "B rows D"], alphabet: Alphabet, keys: Array, 
     """The arguments are those of `montecarlo.moments`."""
     rows, dtype = channels.shape[1], channels.dtype
     joint = Half.of(alphabet[0] + alphabet[1], dtype)
-    blocks, size = sampling.blocks(min(2**18 // joint.points.size, 1024))
+    blocks, size = sampling.blocks(min(_ARRAY_SIZE // joint.points.size, _LARGEST_BLOCK))
 
     def one_channel(item: tuple[Array, Array]) -> Direct:
         channel, key = item

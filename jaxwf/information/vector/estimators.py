@@ -26,8 +26,8 @@ from jaxwf.information.vector.alphabet import real_model, require_enumerable
 from jaxwf.information.vector.derivatives import information
 from jaxwf.information.vector.sampling import REPLICATES, Sampling
 
-DEFAULT_SAMPLES = 4096
-MAX_SAMPLES = 2**32
+DEFAULT_SAMPLES = 4096  # an empirical balance of time and error
+MAX_SAMPLES = 2**32  # keeps a scramble within the 2^30 points of the Sobol sequence
 
 
 class Estimate(NamedTuple):
@@ -39,6 +39,7 @@ class Estimate(NamedTuple):
 
 
 def as_sampling(samples: int) -> Sampling:
+    """At least `samples` points, with a power of two in each scramble."""
     if require_count("samples", samples) > MAX_SAMPLES:
         raise ValueError(f"`samples` is {samples:,}; the limit is 2^32. Average over several keys for more.")
     return Sampling(1 << (math.ceil(samples / REPLICATES) - 1).bit_length())
@@ -55,6 +56,7 @@ def estimate_from_gram(
 ) -> Estimate:
     """Without argument checks. `channel` gives the value, and `gram = channelᴴ channel` the derivatives."""
     dtype = jnp.finfo(channel.dtype).dtype
+    # With s - E[s] = L x, the real x has the channel G L, and s has the MMSE matrix L E Lᴴ.
     alphabet, embedding, gaussians = real_model(inputs, field, dtype)
     embedding = cast(embedding.astype(complex if field == "complex" else float), dtype)[None]
     channel = matmul(channel.astype(embedding.dtype), embedding)

@@ -10,8 +10,10 @@ import pytest
 from scipy import special, stats
 
 import jaxwf as wf
-from jaxwf.information.vector import kernels, sampling, sobol
+from jaxwf.information.vector import sampling, sobol
 from jaxwf.information.vector.alphabet import Half, real_model
+from jaxwf.information.vector.kernels import factored, pruned
+from jaxwf.information.vector.kernels.arithmetic import fast_exp
 
 SKEWED = wf.Constellation([0, 1, 3], [0.7, 0.25, 0.05])
 ALPHABETS = {"paper": tuple(map(wf.pam, (2, 4, 16, 32))), "mixed": (wf.psk(8), SKEWED, wf.pam(4))}
@@ -23,11 +25,11 @@ def both_kernels(name, root):
     a, b = (Half.of(half, root.dtype) for half in alphabet)
     seeds = sampling.scramble_seeds(jax.random.key(1), jnp.int32(0), 4 + len(ALPHABETS[name]))
     samples = sampling.draw(alphabet, seeds, jnp.int32(0), 64, root.dtype)
-    sent = kernels.sent(a, b, samples)
-    factored = kernels.factored(root, a, b, samples, root @ sent + samples.noise)
-    pruned = kernels.pruned(root, a, b, samples, jnp.ones(64, root.dtype))
+    sent = samples.symbols(a, b)
+    by_factored = factored.posterior(root, a, b, root @ sent + samples.noise)
+    by_pruned = pruned.posterior(root, a, b, samples, jnp.ones(64, root.dtype))
     joint = Half.of(alphabet[0] + alphabet[1], root.dtype)
-    return factored, pruned, kernels.factored_is_safe(root, a, b), (*joint, sent, samples.noise)
+    return by_factored, by_pruned, factored.is_accurate(root, a, b), (*joint, sent, samples.noise)
 
 
 def direct_sum(root, points, log_prior, sent, noise):
@@ -58,10 +60,10 @@ def test_kernels_match_the_direct_sum_on_both_sides_of_the_switch(name, dtype, t
             )
         for db in (-60, -10, 10, low, high, 30, 50, *([100] if condition == 1 else [])):
             root = shape * 10 ** (db / 20)
-            factored, pruned, safe, arrays = both_kernels(name, root)
+            by_factored, by_pruned, safe, arrays = both_kernels(name, root)
             expected = direct_sum(*(np.asarray(array, float) for array in (root, *arrays)))
             safe_seen.add(bool(safe))
-            for found in (pruned, factored) if safe else (pruned,):
+            for found in (by_pruned, by_factored) if safe else (by_pruned,):
                 assert found.evidence.mean() == pytest.approx(expected[0].mean(), abs=tolerance)
                 for ours, theirs in zip(found[1:], expected[1:], strict=True):
                     np.testing.assert_allclose(ours / 64, theirs / 64, rtol=0, atol=tolerance)
@@ -70,8 +72,8 @@ def test_kernels_match_the_direct_sum_on_both_sides_of_the_switch(name, dtype, t
 
 def test_the_exponential():
     x = np.linspace(-700, 700, 4001)
-    np.testing.assert_allclose(jax.jit(kernels._exp)(x), np.exp(x), rtol=3e-13)
-    assert kernels._exp(jnp.array([-710.0, -1e30])).tolist() == [0, 0]
+    np.testing.assert_allclose(jax.jit(fast_exp)(x), np.exp(x), rtol=3e-13)
+    assert fast_exp(jnp.array([-710.0, -1e30])).tolist() == [0, 0]
 
 
 def test_scrambled_points_keep_the_sobol_structure_and_are_uniform():

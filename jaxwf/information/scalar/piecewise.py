@@ -1,0 +1,127 @@
+"""Piecewise polynomials on `x ≥ 0` that find their panel without a search.
+
+Each octave of `1 + x / unit` is cut into equal *cells*, so the exponent and leading mantissa bits of that
+number are the index of its cell. A *panel* is a run of cells with one polynomial.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxwf._arrays import is_traced
+
+_TERMS = 10  # of a polynomial; more would need fewer panels, but slow every evaluation. Empirical
+_HALVINGS = 6  # from an octave to a cell, the narrowest panel. Empirical
+_CELLS = 2**_HALVINGS
+_OCTAVES = 64  # far enough for neg_log_mmse / snr to be constant to rounding
+_TOLERANCE = 5e-10  # on a panel's last two Chebyshev coefficients; the error is about a hundredth of it
+_TOP = 0.99  # of the last knot, so that rounding cannot give the index of a cell beyond it
+_NODES = -np.cos(np.pi * (np.arange(_TERMS) + 0.5) / _TERMS)
+_TO_CHEBYSHEV = np.linalg.inv(np.polynomial.chebyshev.chebvander(_NODES, _TERMS - 1))
+_TO_POWERS = np.stack(
+    [
+        np.pad(np.polynomial.chebyshev.cheb2poly(row), (0, _TERMS - 1 - k))
+        for k, row in enumerate(np.eye(_TERMS))
+    ],
+    axis=1,
+)
+
+
+class Piecewise(NamedTuple):
+    """A piecewise polynomial, constant beyond `top`.
+
+    The first three fields may be arrays, which select among several functions that share the last two.
+    """
+
+    unit: Any
+    top: Any
+    first_cell: Any  # where the function starts in `panel_of`
+    panel_of: Any  # for each cell
+    panels: Any  # (panels, 2 + terms): its middle, 2 / its width, and coefficients from the highest power
+
+    def __call__(self, x: Any, xp: Any = jnp) -> Any:
+        unit, top, panels = (xp.asarray(array, x.dtype) for array in (self.unit, self.top, self.panels))
+        x = xp.where(x < top, x, top)
+        row = _take(panels, _take(xp.asarray(self.panel_of), _cell(x, unit, xp) + self.first_cell))
+        t = (x - row[..., 0]) * row[..., 1]  # from -1 to 1 across the panel
+        value = row[..., 2]
+        for term in range(3, 2 + _TERMS):
+            value = value * t + row[..., term]
+        return value
+
+
+def without_gradient(value: Any) -> Any:
+    """`lax.stop_gradient` that leaves NumPy's values in NumPy."""
+    return lax.stop_gradient(value) if is_traced(value) else value
+
+
+def _cell(x: Any, unit: Any, xp: Any) -> Any:
+    info = xp.finfo(x.dtype)
+    bits = without_gradient(1 + xp.maximum(x, 0) * (1 / unit)).view(f"int{info.bits}")
+    exponent_bias = info.maxexp - 1
+    return (bits >> (info.nmant - _HALVINGS)).astype(np.int32) - (exponent_bias << _HALVINGS)
+
+
+def _cell_start(cell: np.ndarray, unit: Any) -> Any:
+    return unit * (2.0 ** (cell // _CELLS) * (1 + cell % _CELLS / _CELLS) - 1).astype(unit.dtype)
+
+
+def _take(table: Any, index: Any) -> Any:
+    if isinstance(table, np.ndarray):
+        return table[index]
+    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def fit(function: Callable[[Any], Any], unit: Any, xp: Any) -> tuple[Piecewise, Any]:
+    """Interpolate `function` at each panel's Chebyshev nodes; also return the knots between panels.
+
+    On NumPy, panels start as octaves and are halved until they are accurate. On JAX, shapes cannot depend on
+    values, so all are half an octave.
+    """
+    dtype = unit.dtype
+
+    def chebyshev(left: np.ndarray, right: np.ndarray) -> Any:
+        """A column of coefficients for each panel, from cell `left` up to cell `right`."""
+        start, end = _cell_start(left, unit), _cell_start(right, unit)
+        x = start[:, None] + xp.outer(end - start, (_NODES.astype(dtype) + 1) / 2)
+        values = function(x.ravel()).reshape(x.shape)
+        middle = values[:, _TERMS // 2]  # fitting the differences from it keeps rounding small
+        series = _TO_CHEBYSHEV.astype(dtype) @ (values - middle[:, None]).T
+        return xp.concatenate([series[:1] + middle[None], series[1:]])
+
+    edges = np.arange(0, _OCTAVES * _CELLS + 1, _CELLS if xp is np else _CELLS // 2)
+    series = chebyshev(edges[:-1], edges[1:])
+    for _ in range(_HALVINGS if xp is np else 0):
+        inaccurate = np.flatnonzero(abs(series[-2:]).max(0) > _TOLERANCE * abs(series[0]))
+        if not inaccurate.size:
+            break
+        middle = (edges[inaccurate] + edges[inaccurate + 1]) // 2
+        series[:, inaccurate] = chebyshev(edges[inaccurate], middle)
+        series = np.insert(series, inaccurate + 1, chebyshev(middle, edges[inaccurate + 1]), axis=1)
+        edges = np.insert(edges, inaccurate + 1, middle)
+    knots = _cell_start(edges, unit)
+    middle_and_scale = xp.stack([(knots[1:] + knots[:-1]) / 2, 2 / xp.diff(knots)])
+    panels = xp.concatenate([middle_and_scale, (_TO_POWERS.astype(dtype) @ series)[::-1]]).T
+    panel_of = np.repeat(np.arange(len(panels), dtype=np.int32), np.diff(edges))
+    return Piecewise(unit, _TOP * knots[-1], 0, panel_of, panels), knots
+
+
+def choose(values: Sequence, choice: np.ndarray, xp: Any) -> Any:
+    """`values[choice]`, elementwise."""
+    return xp.stack([xp.asarray(value) for value in values])[choice]
+
+
+def merge(functions: Sequence[Piecewise], choice: np.ndarray, xp: Any) -> Piecewise:
+    """One function that applies `functions[choice]` elementwise."""
+    first_cells = np.cumsum([0, *(len(f.panel_of) for f in functions)], dtype=np.int32)
+    first_panels = np.cumsum([0, *(len(f.panels) for f in functions)], dtype=np.int32)
+    return Piecewise(
+        unit=choose([f.unit for f in functions], choice, xp),
+        top=choose([f.top for f in functions], choice, xp),
+        first_cell=first_cells[choice],
+        panel_of=np.concatenate([f.panel_of + n for f, n in zip(functions, first_panels, strict=False)]),
+        panels=xp.concatenate([f.panels for f in functions]),
+    )

@@ -1,0 +1,110 @@
+"""The loops over samples and channels, cut so that memory does not grow with either.
+
+    for each block of samples of each scramble:
+        for each chunk of channels:
+            `block.estimate`, vectorised over the chunk
+
+The sizes of blocks and chunks change the speed, and the result only within the kernels' accuracy.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from jaxwf.information.vector import block
+from jaxwf.information.vector.alphabet import Alphabet, Half, half_sizes
+from jaxwf.information.vector.plan import KERNELS, Plan
+from jaxwf.information.vector.sampling import REPLICATES, Draw, Sampling, draw, scramble_seeds
+
+# About how many numbers an array of a kernel holds. A CPU wants them in its cache (128 KiB in float64), and a
+# GPU wants few, wide operations (128 MiB).
+CPU_ARRAY_SIZE = 2**14
+GPU_ARRAY_SIZE = 2**24
+_LEAST_BLOCK = 64  # samples; with fewer, the work that a block does once would dominate. Empirical
+_LEAST_CHUNK = 4  # channels; fewer cost more in bookkeeping than vectorising saves. Empirical
+
+
+class Means(NamedTuple):
+    nats: Float[Array, "B REPLICATES"]  # each scramble's estimate; zero for scrambles not in use
+    mmse: Float[Array, "B D D"]  # over all scrambles
+
+
+def map_in_chunks(function: Callable, items: Any, chunk_size: int) -> Any:
+    """Map over the first axis, `chunk_size` items at a time; single items come without the axis."""
+    if chunk_size == 1:
+        return lax.map(function, items)
+    count = len(jax.tree.leaves(items)[0])
+    # Copies of the last item fill the last chunk.
+    index = jnp.minimum(jnp.arange(count + -count % chunk_size), count - 1).reshape(-1, chunk_size)
+    results = lax.map(function, jax.tree.map(lambda leaf: leaf[index], items))
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], results)
+
+
+def over_chunk(function: Callable, chunk_size: int, in_axes: Any = 0) -> Callable:
+    """A function of one item as a function of what `map_in_chunks` passes."""
+    return jax.vmap(function, in_axes) if chunk_size > 1 else function
+
+
+def _sizes(array_size: int, plans: Plan, alphabet: Alphabet, sampling: Sampling) -> tuple[Any, int, int]:
+    """Blocks in a scramble, samples in a block and channels in a chunk. Samples fill the arrays first."""
+    channels, dimensions = plans.root.shape[:2]
+    per_sample = max(*half_sizes(alphabet), 2 * dimensions)  # a half's likelihoods, or the Sobol coordinates
+    blocks, block_size = sampling.blocks(max(array_size // per_sample, _LEAST_BLOCK))
+    chunk_size = min(array_size // (per_sample * block_size), channels)
+    return blocks, block_size, chunk_size if chunk_size >= _LEAST_CHUNK else 1
+
+
+def _estimate_chunk(
+    halves: tuple[Half, Half], plans: Plan, samples: Draw, chunk_size: int, shared_samples: bool
+) -> tuple[Array, Array]:
+    """One kernel serves the whole chunk, since a vectorised switch would run them all."""
+    if chunk_size > 1:  # a copy of the alphabet for each channel spares the matrix products a transposition
+        halves = jax.tree.map(lambda x: jnp.broadcast_to(x, (chunk_size, *x.shape)), halves)
+    in_axes = 0, 0, 0, None if shared_samples else 0
+    branches = [over_chunk(functools.partial(block.estimate, k), chunk_size, in_axes) for k in KERNELS]
+    return lax.switch(plans.kernel.max(), branches, *halves, plans, samples)
+
+
+def _updated(means: Means, nats: Array, mmse: Array, step: Array, replicate: Array, index: Array) -> Means:
+    """Take in block `index` of a scramble, and `step` of all. A running sum would lose digits in float32."""
+    share = jnp.where(jnp.arange(REPLICATES) == replicate, 1 / (index + 1).astype(nats.dtype), 0)[None]
+    return Means(
+        nats=means.nats + share * (nats[:, None] - means.nats),
+        mmse=means.mmse + (mmse - means.mmse) / (step + 1).astype(nats.dtype),
+    )
+
+
+def sample_means(array_size: int, plans: Plan, alphabet: Alphabet, keys: Array, sampling: Sampling) -> Means:
+    """Average `block.estimate` over all blocks, for each channel, in arrays of about `array_size` numbers."""
+    channels, dimensions = plans.root.shape[:2]
+    dtype, shared_samples = plans.root.dtype, keys.ndim == 0
+    halves = Half.of(alphabet[0], dtype), Half.of(alphabet[1], dtype)
+    blocks, block_size, chunk_size = _sizes(array_size, plans, alphabet, sampling)
+
+    def estimate(plans: Plan, samples: Draw) -> tuple[Array, Array]:
+        return _estimate_chunk(halves, plans, samples, chunk_size, shared_samples)
+
+    def add_block(step: Array, means: Means) -> Means:
+        replicate, index = jnp.divmod(step, blocks)
+
+        def samples_of(key: Array) -> Draw:
+            seeds = scramble_seeds(key, replicate, dimensions + sum(map(len, alphabet)))
+            return draw(alphabet, seeds, index, block_size, dtype)
+
+        if shared_samples:  # drawn once, for all channels
+            samples = samples_of(keys)
+            nats, mmse = map_in_chunks(lambda chunk: estimate(chunk, samples), plans, chunk_size)
+        else:
+            own_samples = over_chunk(samples_of, chunk_size)
+            nats, mmse = map_in_chunks(
+                lambda chunk: estimate(chunk[0], own_samples(chunk[1])), (plans, keys), chunk_size
+            )
+        return _updated(means, nats, mmse, step, replicate, index)
+
+    zeros = Means(jnp.zeros((channels, REPLICATES), dtype), jnp.zeros_like(plans.root))
+    return lax.fori_loop(jnp.int32(0), jnp.int32(blocks * sampling.replicates), add_block, zeros)
