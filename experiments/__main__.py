@@ -19,6 +19,7 @@ NAMES = (
     "starts",
     "groups",
     "online_policies",
+    "policy_tuning",
 )
 
 

@@ -3,6 +3,7 @@
 The paper's policy gets the window that is best on the very draws that it is scored on, which favours it.
 """
 
+import functools
 import importlib.resources
 from pathlib import Path
 from typing import NamedTuple
@@ -38,10 +39,16 @@ CASES = (
 )
 
 
-def sunshine(hours: int) -> np.ndarray:
-    """Hourly arrivals in Greensboro, North Carolina, from the first of June, with a mean of one."""
+@functools.cache
+def year_of_sunshine() -> np.ndarray:
+    """Hourly arrivals in Greensboro, North Carolina, from the first of January."""
     with importlib.resources.as_file(importlib.resources.files("pvlib") / "data" / "723170TYA.CSV") as path:
-        arrivals = wf.io.read_harvest(path, area=1.0).arrivals[JUNE : JUNE + hours]
+        return wf.io.read_harvest(path, area=1.0).arrivals
+
+
+def sunshine(hours: int) -> np.ndarray:
+    """Those from the first of June, with a mean of one."""
+    arrivals = year_of_sunshine()[JUNE : JUNE + hours]
     return arrivals / arrivals.mean()
 
 

@@ -8,7 +8,8 @@ from jax import Array
 class Tuning(NamedTuple):
     """The constants in the equations of `forecast.py`, with the shipped values. Each may be traced.
 
-    `python -m experiments policy_tuning` fits them, and measures what each one earns.
+    `python -m experiments policy_tuning` fits them afresh, and measures what each one earns. The shipped
+    values are not its result; docs/online.md compares the two.
 
     Attributes:
         charge_weight: the weight of the starting charge in the mean harvest. It may be a typical packet or a
