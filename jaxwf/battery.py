@@ -69,7 +69,7 @@ class Budget(NamedTuple):
         """`spend`, cut to the peak power."""
         return _at_most(spend, self.peak)
 
-    def balance(self, spend: Array, least: Array, most: Array) -> Array:
+    def left_after(self, spend: Array, least: Array, most: Array) -> Array:
         """What each slot would leave, if what the slots before it left is held between `least` and `most`."""
         net = self.arrivals - spend
         return _carried_in(net, least, most) + net

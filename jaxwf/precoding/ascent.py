@@ -2,10 +2,10 @@
 
 Each step evaluates the objective on fresh samples, and moves both at once:
 
-    p ← Π(p + η C ∇ₚf)      C: the inverse curvature; Π: the projection onto the budget, in the metric 1 / C
-    V ← V exp(η Ω)          Ω: what the optimiser makes of the gradient along the group
+    p ← Π(p + ηₚ C ∇ₚf)     C: the inverse curvature; Π: the projection onto the budget, in the metric 1 / C
+    V ← V Cayley(ηᵥ Ω)      Ω: what the optimiser makes of the gradient along the group; see `unitary`
 
-The rate η falls towards the end of an ascent, which averages the noise away.
+Both rates fall towards the end of an ascent, which averages the noise away.
 """
 
 import functools
@@ -31,7 +31,7 @@ from jaxwf.waterfilling.projection import projected_step
 _NEWTON_SHARE = 0.6  # of the diagonal Newton step: a full one overshoots when a channel's modes interact
 _FINAL_RATE = 0.03  # of the first, at the end of the cosine decay; the noise that remains is in proportion
 _CURVATURE_MEAN = optax.ema(0.7)  # over about three steps, so that C does not follow the gradient's noise
-_GRADIENT_FLOOR = 0.25  # of the newest gradient: keeps a lagging mean from making a step four times too long
+_GRADIENT_FLOOR = 0.25  # of the newest gradient: a lagging mean then makes a step at most four times too long
 # Steps of 0.2 rad cross the group in a few dozen steps. The memory is short because an ascent is, and
 # epsilon is tiny because so is the gradient at very low or very high SNR.
 _ADAM = optax.adam(0.2, b1=0.7, b2=0.95, eps=1e-12)
@@ -96,7 +96,7 @@ class AscentState(NamedTuple):
 
 class PowerStep(NamedTuple):
     allocation: Allocation
-    step_size: Float[Array, "K F N"]  # η C
+    step_size: Float[Array, "K F N"]  # ηₚ C
 
 
 @jax.jit
@@ -115,19 +115,20 @@ def init(rotator: Rotator | None, point: Point) -> AscentState:
 def step(
     ascent: Ascent, state: AscentState, evaluation: Evaluation, rates: Array
 ) -> tuple[AscentState, PowerStep]:
-    """One step. `rates` are the share of the Newton step in the powers, and of the optimiser's own turn."""
+    """One step. `rates` are ηₚ, a share of the Newton step, and ηᵥ, a share of the optimiser's own turn."""
+    power_rate, turn_rate = rates
     (powers, rotations), gradient = state.point, evaluation.power_gradient
 
     # At the optimum every stream with power has a gradient equal to its slot's multiplier.
     mean, curvature_mean = _CURVATURE_MEAN.update(evaluation.curvature_sample, state.curvature_mean)
     least_gradient = jnp.maximum(state.multiplier[None, None], _GRADIENT_FLOOR * abs(gradient))
-    step_size = rates[0] * ascent.objective.inverse_curvature(powers, mean, least_gradient)
+    step_size = power_rate * ascent.objective.inverse_curvature(powers, mean, least_gradient)
     allocation = projected_step(ascent.budget, powers, gradient, step_size)
 
     optimizer_state = state.optimizer_state
     if ascent.rotator:
         rotations, optimizer_state = ascent.rotator.step(
-            rotations, evaluation.rotation_gradient, optimizer_state, rates[1]
+            rotations, evaluation.rotation_gradient, optimizer_state, turn_rate
         )
     moved = AscentState(
         point=Point(allocation.powers, rotations),

@@ -24,7 +24,7 @@ CAREFUL_DRAWS = 32  # keys to average over when judging a point: enough for a st
 _LEAST_POWER = 1e-6  # at which gradients are taken, since sqrt(p) and log(p) have none at zero
 _PROBE = 0.01  # the secant's length, as a share of the power and at zero power: local, yet far above rounding
 _LEAST_DECAY = 0.01  # of the gradient over one unit of power, which bounds the step on a linear objective
-_LEAST_CURVATURE = 1e-9  # of the largest, so that a power which the objective ignores stays where it is
+_LEAST_CURVATURE = 1e-9  # of the largest, so that a power which the objective ignores has a finite step
 _PROBE_TURN = 0.02  # radians: the same secant along the rotations
 _LONGEST_TURN = 0.5  # radians: how far a gradient is trusted where the secant finds no curvature
 _VALUE_SHARE = 1e-3  # of the value: the scale of an objective that is so saturated that it has no gradient
@@ -111,8 +111,7 @@ class Custom:
         return Evaluation((value[None],), (variance[None],), gradient.powers, gradient.rotations, secant)
 
     def inverse_curvature(self, powers: Array, mean_sample: Array, least_gradient: Array) -> Array:
-        # Where the secant is flat, a step is still bounded: by `_LEAST_DECAY` upwards, and since the
-        # multiplier is among the gradients, by the power itself over `_LEAST_DECAY` downwards.
+        # Where the secant is flat, this still bounds a step to a few times (p + 1) / _LEAST_DECAY.
         curvature = jnp.maximum(jnp.sqrt(mean_sample), _LEAST_DECAY * least_gradient / (powers + 1))
         largest = jnp.where(curvature.max() > 0, curvature.max(), 1)
         return 1 / jnp.maximum(curvature, _LEAST_CURVATURE * largest)

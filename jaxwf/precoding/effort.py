@@ -15,7 +15,7 @@ Progress = Callable[[int, int], None]
 
 _WORK = 5e9  # in the units of `sample_cost`: tens of seconds on two cores
 _SAMPLES = (64, 512)  # with fewer the gradient is mostly noise, and with more an ascent gains nothing
-_STARTS = (1, 24)  # the most is what the hardest one-slot reference optimum needs to be found reliably
+_STARTS = (1, 24)  # empirical: at high SNR even one channel has many local optima
 _ASCENTS_BEFORE_SAMPLES = 32  # work goes to more samples only once it pays for this many ascents
 _SHARE_FOR_STARTS = 0.5  # of the work; the rest is for judging them and for the last ascent
 

@@ -1,7 +1,8 @@
 """The mutual information as an objective.
 
-A channel's information depends only on `W = V X Vᴴ`, where `X = diag(λ p)` holds the modes' SNRs, and
-`dI = c tr(E dW)` with `E` the MMSE matrix. So with `Ẽ = VᴴEV`, one estimate of `E` gives both gradients:
+A channel's information depends only on the Gram matrix `A = V X Vᴴ`, the paper's Z, where `X = diag(λ p)`
+holds the modes' SNRs. `dI = c tr(E dA)`, with `E` the MMSE matrix. So with `Ẽ = VᴴEV`, one estimate of `E`
+gives both gradients:
 
     ∂I/∂pₖ = c λₖ Ẽₖₖ          Ω = c (ẼX - XẼ), the steepest direction of V exp(Ω)
 
@@ -28,8 +29,9 @@ from jaxwf.precoding.objective import Evaluation, Point
 from jaxwf.precoding.unitary import from_tangent, to_tangent
 from jaxwf.scoring import rotated_estimate
 
-# Scrambles, and their length as a multiple of `samples`. A judgement takes 16 times a step's samples.
-_STEP_EXTENT, _CAREFUL_EXTENT = (np.int32(1), np.int32(1)), (np.int32(REPLICATES), np.int32(2))
+_CAREFUL_LENGTH = 2  # of each scramble, times `samples`. With all eight, that is 16 times a step's samples
+_STEP_EXTENT = np.int32(1), np.int32(1)  # one scramble of the plain length
+_CAREFUL_EXTENT = np.int32(REPLICATES), np.int32(_CAREFUL_LENGTH)
 _MMSE_CEILING = 2  # times the Gaussian MMSE. No input's exceeds that one, but at high SNR rounding can
 _SATURATION_MARGIN = 1.5  # on the modelled decay of a saturating MMSE: too short a step is safe, too long not
 _LEAST_DECAY = 1e-4  # for each unit of power, so that a nearly linear stream takes a long step but not any
@@ -38,7 +40,7 @@ _LEAST_GAIN = 1e-25  # below this a mode is dead: its step would overflow in flo
 _TINY = 1e-12  # keeps a logarithm or a quotient finite
 
 
-def bits_per_nat(field: Field) -> float:
+def prelog_in_bits(field: Field) -> float:
     """The c of the equations above."""
     return prelog(field) / math.log(2)
 
@@ -81,11 +83,13 @@ class Information:
     def value(self, point: Point, key: Array) -> Array:
         if not self.layout:
             return Streams.of(self.inputs, self.field).bits(self.gains * point.powers).sum()
-        return jnp.stack([estimate.bits.sum() for estimate in self._estimates(point, key, False)]).sum()
+        # As many samples as `careful` takes, but a static number, which derivatives in a constellation need.
+        static = dataclasses.replace(self, sampling=Sampling(_CAREFUL_LENGTH * self.sampling.each))
+        return jnp.stack([estimate.bits.sum() for estimate in static._estimates(point, key, False)]).sum()
 
     def __call__(self, point: Point, key: Array) -> Evaluation:
         """The curvature's sample is each mode's MMSE, `Ẽₖₖ`."""
-        snr, c = self.gains * point.powers, bits_per_nat(self.field)
+        snr, c = self.gains * point.powers, prelog_in_bits(self.field)
         if not self.layout:
             streams = Streams.of(self.inputs, self.field)
             mmse = streams.mmse(snr)
@@ -112,10 +116,11 @@ class Information:
     def inverse_curvature(self, powers: Array, mean_sample: Array, least_gradient: Array) -> Array:
         """The curvature is the gradient times its rate of decay, `-d log mmse / dp`.
 
-        A Gaussian input has `mmse = 1 / (1 + x)`, which decays at the rate `λ mmse`. A finite one is modelled
-        as `exp(-a x) / (1 + x)`, with the `a` that fits the MMSE seen, and decays faster by `λ a`.
+        A Gaussian input has `mmse = 1 / (1 + x)`, which decays at the rate `λ mmse`. A finite one saturates,
+        which is modelled by a factor `exp(-a x)`, with the `a` that fits the MMSE seen, and adds `λ a`.
+        The sum is capped at λ, the rate at zero power, where noise would make the fit of `a` arbitrary.
         """
-        mmse, snr, c = mean_sample, self.gains * powers, bits_per_nat(self.field)
+        mmse, snr, c = mean_sample, self.gains * powers, prelog_in_bits(self.field)
         a = -jnp.log(jnp.clip(mmse * (1 + snr), _TINY, 1)) / jnp.maximum(snr, _TINY)
         decay = self.gains * jnp.minimum(mmse + _SATURATION_MARGIN * a, 1)
         gradient = jnp.maximum(c * self.gains * mmse, least_gradient)
@@ -123,12 +128,13 @@ class Information:
         return jnp.where(self.gains > _LEAST_GAIN, 1 / (gradient * jnp.maximum(decay, _LEAST_DECAY)), 0)
 
     def rotation_gain(self, point: Point, evaluation: Evaluation, key: Array) -> Array:
-        """`Σ |Ωⱼₖ|² / (2 curvature)` over the pairs of modes.
+        """`slope² / (2 curvature)` for each pair of modes, where the slope in the angle is `2 |Ωⱼₖ|`.
 
         With d the difference of their SNRs, turning modes j and k has a curvature of about
         `2 c d (d Ẽⱼⱼ Ẽₖₖ + |Ẽⱼⱼ - Ẽₖₖ|)`: that of a constant posterior covariance, with both terms adding.
+        In truth they partly cancel near an optimum, so the gain can be a few times too small.
         """
-        gain, c = jnp.zeros((), point.powers.dtype), bits_per_nat(self.field)
+        gain, c = jnp.zeros((), point.powers.dtype), prelog_in_bits(self.field)
         for bundle, rotations, gradient in zip(
             self.layout, point.rotations, evaluation.rotation_gradient, strict=True
         ):
@@ -138,7 +144,8 @@ class Information:
             curvature = (
                 2 * c * d * (d * mmse[:, None] * mmse[..., None] + abs(mmse[:, None] - mmse[..., None]))
             )
-            gain += (abs(to_tangent(rotations, gradient)) ** 2 / (curvature + c * _TINY)).sum() / 2
+            # The matrix holds each pair twice.
+            gain += (abs(to_tangent(rotations, gradient)) ** 2 / (curvature + c * _TINY)).sum()
         return gain
 
     def scale(self, point: Point, evaluation: Evaluation) -> Array:

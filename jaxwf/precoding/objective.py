@@ -47,7 +47,7 @@ class Objective(Protocol):
     def inverse_curvature(self, powers: Array, mean_sample: Array, least_gradient: Array) -> Array:
         """A positive model of `-1 / (∂²f/∂p²)`, which makes a gradient step a diagonal Newton step.
 
-        Where the gradient is below `least_gradient`, the model must not empty the stream in one step.
+        It counts on a gradient of at least `least_gradient`, so that the step stays bounded as that vanishes.
         """
 
     def rotation_gain(self, point: Point, evaluation: Evaluation, key: Array) -> Array:
@@ -57,7 +57,7 @@ class Objective(Protocol):
         """The size against which a gain counts as small."""
 
     def value(self, point: Point, key: Array) -> Array:
-        """The value alone, differentiable in the point and in the objective's own arrays."""
+        """The value alone, on many samples, differentiable in the point and in the objective's own arrays."""
 
 
 @jax.jit

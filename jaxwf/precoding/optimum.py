@@ -12,7 +12,7 @@ from jaxwf.link import assemble
 from jaxwf.precoding import ascent
 from jaxwf.precoding.ascent import Ascent, AscentState, PowerStep
 from jaxwf.precoding.coordinates import Coordinates
-from jaxwf.precoding.information import bits_per_nat
+from jaxwf.precoding.information import prelog_in_bits
 from jaxwf.precoding.objective import Evaluation, Objective, Point, evaluated
 from jaxwf.solution import Solution
 from jaxwf.waterfilling.projection import projected_step
@@ -60,7 +60,7 @@ def solution_at(
     """`bits` is the information at the optimum. It has converged if all `residuals` are small."""
     link, allocation = coordinates.link, optimum.newton.allocation
     # The water level is c over the multiplier, which is in bits for each unit of power.
-    multiplier = jnp.maximum(-allocation.level, 0) / bits_per_nat(link.problem.field)
+    multiplier = jnp.maximum(-allocation.level, 0) / prelog_in_bits(link.problem.field)
     slots = len(multiplier)
     return assemble(
         link,
@@ -87,4 +87,4 @@ def held_value(objective: Objective, budget: Budget, optimum: Optimum, rotations
     """
     powers, gradient = optimum.point.powers, optimum.evaluation.power_gradient
     following = projected_step(budget, powers, gradient, _SHORT_STEP * optimum.newton.step_size).powers
-    return objective.careful().value(Point(with_value(powers, following), rotations), key)
+    return objective.value(Point(with_value(powers, following), rotations), key)

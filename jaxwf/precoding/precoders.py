@@ -33,7 +33,8 @@ from jaxwf.waterfilling.projection import projected_step
 _STEPS = 50  # from each start: enough to tell the basins apart, which is all that a start must do
 _WARM_STEPS = 10  # from an earlier optimum, which only has to follow the change in the problem
 # A user's objective keeps or drops a start as a whole, so more than a few help only with a few channels.
-_CUSTOM_STARTS, _CUSTOM_CHANNEL_STARTS = (2, 8), 16
+_CUSTOM_CHANNEL_STARTS = 16  # shared among the channels
+_CUSTOM_STARTS = (2, 8)  # the least and the most
 
 
 class _Arguments(NamedTuple):
@@ -60,7 +61,7 @@ def _prepare(plan: _Plan, problem: Problem) -> tuple[Coordinates, Information, B
 
 @functools.partial(jax.jit, static_argnums=2)
 def _first_powers(coordinates: Coordinates, gaussian_powers: Array, everywhere: bool) -> Array:
-    """The upper bound's. An objective that may need power `everywhere` gets them mixed with the mean."""
+    """The powers that attain `upper_bound`, mixed with the mean if some may be needed `everywhere`."""
     powers = coordinates.from_watts(gaussian_powers)
     if not everywhere:
         return powers
@@ -143,8 +144,9 @@ def optimize_precoders(
     """Powers and rotations together, orthogonal in the real field and unitary in the complex one.
 
     The problem is not convex in the rotations. Each channel keeps the best of several ascents, and a last,
-    longer ascent refines them together. The result is never below the closed form, and is no certified
-    optimum: `stats["gap"]`, its distance to `upper_bound`, is the most that could be missing.
+    longer ascent refines them together. The result is never below the closed form for `V = I`,
+    `mercury_water_flowing`. It is no certified optimum: `stats["gap"]`, its distance to `upper_bound`, is the
+    most that could be missing.
 
     Args:
         group_size: rotate streams only within groups of this many, strong modes with weak ones. For joint

@@ -1,4 +1,7 @@
-"""The power that streams demand at a level. Arrays put streams first and time last.
+"""The power that streams demand at a level.
+
+Arrays are `(K, F, N)`: K streams, F subcarriers and N slots, which are the paper's channel accesses. A
+*channel* is one subcarrier in one slot.
 
 Every schedule here has the form `p = scale × curve((level - activation_level)⁺)`:
 
@@ -6,6 +9,8 @@ Every schedule here has the form `p = scale × curve((level - activation_level)�
     mercury/waterfilling   log W         -log(λ variance)      1 / λ       mmse⁻¹(variance × e⁻ˣ)
     Gaussian inputs        log W         -log λ                1 / λ       eˣ - 1
     projection of y        -multiplier   -y                    1           x
+
+`variance` is that of the constellation: 1, unless it has a mean, which takes power and carries nothing.
 """
 
 from collections.abc import Callable
@@ -18,7 +23,7 @@ from jaxtyping import Float
 _FEW_STREAMS = 8  # XLA vectorises this many explicit additions far better than a reduction over them
 
 Curve = Callable[[Array], Array] | None
-"""Rises from zero at zero. None stands for the identity."""
+"""Rises from zero at zero. None stands for the identity; with any other, the level is a logarithm."""
 
 
 class Level(NamedTuple):

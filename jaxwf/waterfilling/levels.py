@@ -40,7 +40,7 @@ def allocate(demand: Demand, curve: Curve, budget: Budget) -> Allocation:
 def _solve(demand: Demand, curve: Curve, budget: Budget) -> tuple[Array, Array, Array]:
     """Powers before the peak is applied, their level, and whether the search converged."""
     fixed_demand, fixed_budget = lax.stop_gradient((demand, budget))
-    found = _with_levels_for_empty_slots(
+    found = _with_levels_for_starved_slots(
         find_levels(fixed_demand, curve, fixed_budget), fixed_demand, fixed_budget
     )
     last = found.epochs.last_slot()
@@ -63,28 +63,30 @@ def _solve(demand: Demand, curve: Curve, budget: Budget) -> tuple[Array, Array, 
     return demand.powers(curve, level), jnp.where(surplus, jnp.inf, level.value), found.converged
 
 
-def _with_levels_for_empty_slots(found: Found, demand: Demand, budget: Budget) -> Found:
-    """Give slots with no energy at all the level that a first trace of energy would have.
+def _with_levels_for_starved_slots(found: Found, demand: Demand, budget: Budget) -> Found:
+    """Give *starved* slots, which have no energy at all, the level at which a first tiny packet is used.
 
     Any level low enough keeps them silent, but only this one gives the right one-sided derivative.
     """
     epochs = found.epochs
     spend = spending(demand, None, budget, found.level)  # only its zeros matter, so any curve will do
     idle = (spend == 0) & (budget.arrivals == 0) & ~found.surplus
-    # A slot is empty if all is idle from it to the end of its epoch, and nothing is carried out of that.
-    empty = following(~idle | epochs.ends, (idle & ~epochs.full).astype(jnp.int32)) > 0
+    # A slot is starved if all is idle from it to the end of its epoch, and nothing is carried out of that.
+    starved = following(~idle | epochs.ends, (idle & ~epochs.full).astype(jnp.int32)) > 0
 
-    # A trace of energy would go to the lowest level within reach: a running minimum from the future, which
-    # starts again at each slot that has energy or can carry none.
+    # That packet would be spent now or saved for later, wherever the level is lowest:
+    #     lowest[n] = min(own[n], lowest[n + 1])   in a starved slot that can carry energy over,
+    #     lowest[n] = own[n]                       in any other.
+    # Backwards in time, that is a clamped sum of zeros.
     activation = jnp.min(demand.activation_level, (0, 1), where=demand.scale > 0, initial=jnp.inf)
-    own = jnp.where(empty, activation, jnp.where(found.surplus, jnp.inf, found.level.value))
-    floor = jnp.where(empty & (budget.carry_limit != 0), -jnp.inf, own)
+    own = jnp.where(starved, activation, jnp.where(found.surplus, jnp.inf, found.level.value))
+    floor = jnp.where(starved & (budget.carry_limit != 0), -jnp.inf, own)
     lowest = clamped_sum(jnp.zeros_like(own), floor, own, reverse=True)
-    empty &= jnp.isfinite(lowest)
+    starved &= jnp.isfinite(lowest)
 
-    # An empty slot that would use the trace itself ends an epoch. The others join the epoch after them.
-    uses_it = empty & (lowest == activation)
-    ends = jnp.where(empty, uses_it, epochs.ends | upcoming(empty, False))
+    # A starved slot that would use the packet itself ends an epoch. The others join the epoch after them.
+    uses_it = starved & (lowest == activation)
+    ends = jnp.where(starved, uses_it, epochs.ends | upcoming(starved, False))
     level = Level.where(uses_it, Level.at(activation), found.level)
     return found._replace(level=level, epochs=epochs._replace(ends=ends))
 

@@ -30,13 +30,13 @@ from jaxwf.waterfilling.demand import Curve, Demand, Level, slot_totals
 
 _NEWTON_ROUNDS = 30  # after these, every second probe bisects, which bounds the worst case
 _MAX_ROUNDS = 300  # leaves over 130 bisections, more than a Level has bits
-# Tolerances are powers of the float's epsilon, so that they suit both precisions.
+_LEVEL_RESOLUTION = 1e-32  # float64's epsilon squared: ends a search, in either precision, if `fine` is zero
+# These two tolerances are powers of the float's epsilon, so that they suit both precisions.
 _TIGHT = 0.8  # 3e-13 in float64: what a sum over a long epoch can reach
 _LOOSE = 0.6  # 4e-10: its square is below rounding, so one more Newton step from here is exact
-_LEVEL_RESOLUTION = 1e-32  # of a Level in float64, relative: epsilon squared
 _NEAR_END = 0.1  # of the bracket: where to probe when a Newton step overshoots that end
 _WIDE_BRACKET = 4  # the ratio of its ends, measured from the lowest level, beyond which it is wide
-_LINEAR = 1e8  # a scale of growth beyond which an exponential is a straight line to rounding
+_LINEAR = 1e8  # a scale of growth beyond which the exponential model adds nothing to Newton's
 
 
 class Epochs(NamedTuple):
@@ -100,11 +100,16 @@ def _probe_is_too_high(budget: Budget, epochs: Epochs, spend: Array) -> Array:
 
     Look ahead from the slot to the next time that the battery leaves its bounds. If it runs dry there, the
     slots on the way must spend less. If it overflows, they must spend more. At the end of an epoch both
-    bounds are the known final charge, so one or the other always comes.
+    bounds are the known final charge, so one or the other always comes; an exact tie counts as too low.
+
+    Why this is right at a wrong level: take a longest run of slots whose true level is above the probe. The
+    level rises into it and falls after it, so the optimum enters it empty and leaves it full (or at the
+    epoch's known charges). The battery run on the probe enters with no less and spends less. So it never
+    runs dry in those slots, and has overflowed by their end. Below the probe, the argument is mirrored.
     """
     least = epochs.final_charge(budget)
     most = jnp.where(epochs.ends, least, budget.carry_limit)
-    left = budget.balance(spend, least, most)
+    left = budget.left_after(spend, least, most)
     dry = left < least
     return following(dry | (left > most) | epochs.ends, dry.astype(jnp.int32)) > 0
 
@@ -145,7 +150,7 @@ def _last_step(balance: _Balance, probe: Level, logarithmic: bool) -> Array:
 
     A large step for a small residual means that most demand is at a cap, which the step could leave.
     """
-    size = abs(probe.coarse) + logarithmic  # a log level near zero is no more precise than one near 1
+    size = abs(probe.coarse) + (1 if logarithmic else 0)  # a logarithm near zero is no more precise than 1
     small = abs(balance.newton_step) <= jnp.finfo(size.dtype).eps ** _LOOSE * size
     return jnp.where(small & (balance.slope > 0), balance.newton_step, 0)
 
@@ -154,7 +159,8 @@ def _step_on_curved_demand(balance: _Balance) -> Array:
     """The step to the root of the model `demand + slope × s × (exp(step / s) - 1)`.
 
     With `r = demand / slope`, demand that is exponential in the log level has r = 1, and needs s = 1. Once
-    the streams saturate it is linear, r grows, and so should s. Taking `s = r²` serves both.
+    the streams saturate it is linear, r grows, and so should s. `s = max(r, 1)²` serves both; the square
+    is empirical. The model cannot fall by more than `slope × s`, so a larger fall is cut to just under that.
     """
     newton = balance.newton_step
     s = jnp.maximum(balance.over_slope(balance.supply - balance.residual), 1) ** 2
@@ -164,6 +170,7 @@ def _step_on_curved_demand(balance: _Balance) -> Array:
 
 def _bisect(low: Level, high: Level, bottom: Array) -> Array:
     """The step from `low` to the middle: geometric in a wide bracket, as saturation allows any magnitude."""
+    # Measured from 1 below the bottom, so that a bracket that starts there has a geometric mean too.
     near, far = jnp.maximum(low.coarse - bottom, 0) + 1, high.coarse - bottom + 1
     return jnp.where(far > _WIDE_BRACKET * near, jnp.sqrt(near) * jnp.sqrt(far) - near, high.minus(low) / 2)
 
@@ -203,6 +210,7 @@ def find_levels(demand: Demand, curve: Curve, budget: Budget) -> Found:
         step = _step_on_curved_demand(balance) if logarithmic else balance.newton_step
         trusted = (balance.slope > 0) & ((state.rounds < _NEWTON_ROUNDS) | (state.rounds % 2 == 0))
         trusted &= ~(first & logarithmic)  # the top is so far out that its slope says nothing
+        # An epoch with nothing to spend goes straight to the low end, where nothing is demanded.
         moved = Level.where(balance.supply <= 0, low, _next_probe(probe, low, high, step, trusted, bottom))
         probe = Level.where(done, probe, moved)
         return _State(probe, low, high, epochs, surplus, last_step, done.all(), state.rounds + 1)

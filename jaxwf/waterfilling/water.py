@@ -29,7 +29,8 @@ def water_demand(streams: Streams, gains: Array, budget: Budget) -> Demand:
         else jnp.maximum(budget.arrivals.sum(), budget.peak.max())
     )
     max_height = lax.stop_gradient(streams.neg_log_mmse_bound(2 * most * gains)) + _HEIGHT_MARGIN
-    return Demand(-jnp.log(gains * streams.variance(gains)), jnp.where(live, 1 / gains, 0), max_height)
+    variance = streams.variance(like=gains)  # of each stream's constellation
+    return Demand(-jnp.log(gains * variance), jnp.where(live, 1 / gains, 0), max_height)
 
 
 def water_fill(streams: Streams, gains: Array, budget: Budget) -> Allocation:
@@ -41,5 +42,5 @@ def implied_level(streams: Streams, gains: Array, powers: Array) -> Array:
     """The log water level that given powers imply in each slot: that of the stream with most to gain."""
     live = gains > 0
     gains = jnp.where(live, gains, 1)
-    level = streams.neg_log_mmse(gains * powers) - jnp.log(gains * streams.variance(gains))
+    level = streams.neg_log_mmse(gains * powers) - jnp.log(gains * streams.variance(like=gains))
     return jnp.where(live, level, jnp.inf).min((0, 1))

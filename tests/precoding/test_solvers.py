@@ -1,5 +1,6 @@
 import jax
 import numpy as np
+import optax
 import pytest
 from scipy import stats
 
@@ -151,6 +152,32 @@ def test_envelope_derivative_of_the_precoders_and_refusals():
     with pytest.raises(NotImplementedError, match="first derivative"):
         jax.hessian(lambda amount: solve(amount).total_bits)(1.0)
     assert np.isnan(jax.jvp(lambda amount: solve(amount).powers, (1.0,), (1.0,))[1]).all()
+
+
+@pytest.mark.slow
+def test_the_optimum_is_differentiable_in_a_constellation():
+    def total(inner, solver):
+        points = jax.numpy.array([-1, -inner, inner, 1])
+        problem = wf.Problem(gains=[[8.0]], energy=[1.0], inputs=wf.Constellation(points))
+        return solver(problem).total_bits
+
+    found = jax.grad(total)(
+        0.15, lambda problem: wf.optimize_powers(problem, np.eye(1), steps=2, samples=2**12)
+    )
+    points = [np.array([-1, -x, x, 1]) / np.sqrt((1 + x**2) / 2) for x in (0.1499, 0.1501)]
+    low, high = (oracles.hermite([[8**0.5]], [p], nodes=100)[0] for p in points)
+    assert found == approx((high - low) / 2e-4, rel=0.01)
+
+
+@pytest.mark.slow
+def test_the_rotation_residual_shows_what_a_small_turn_has_lost():
+    """Within the factor that docs/methods.md states for its modelled curvature."""
+    problem, _ = next(reference_problems())
+    best = wf.optimize_precoders(problem)
+    off = best.rotations @ np.array([[[np.cos(0.1), -np.sin(0.1)], [np.sin(0.1), np.cos(0.1)]]])
+    held = wf.optimize_precoders(problem, init=(best.powers, off), optimizer=optax.set_to_zero())
+    lost = by_quadrature(problem, best) / by_quadrature(problem, held) - 1
+    assert not held.converged and lost / 5 < held.stats["rotation_residual"] < lost
 
 
 def test_the_stats_of_52ec2a9_are_kept():

@@ -3,10 +3,11 @@
 The information can be estimated from either end of the channel:
 
     by input:   H(x) - E[H(x | y)],
-    by output:  h(y) - h(w) = -E[evidence] - D / 2.
+    by output:  h(y) - h(w) = -E[log_evidence] - D / 2.
 
 Both are unbiased, so their difference is a control variate: a term of mean zero that cancels noise. Two more
 are `surprisal - H(x)`, and `z² - 1` for each component `z` of the whitened `y`. The plan weights them.
+`log_evidence` is log p(y) without its Gaussian constant, and `surprisal` the posterior mean of -log p(x).
 """
 
 import jax.numpy as jnp
@@ -37,7 +38,7 @@ def _information(plan: Plan, posterior: Posterior, entropy: Array, received: Arr
     size, count = received.shape
     prior_entropy = entropy + plan.surprisal_share * (posterior.surprisal / count - entropy)
     by_input = prior_entropy - posterior.entropy / count
-    by_output = -posterior.evidence.mean() - size / 2
+    by_output = -posterior.log_evidence.mean() - size / 2
     whitened = unrolled_matmul(plan.whitener, received)
     quadratic = (plan.quadratic_control * ((whitened**2).mean(1) - 1)).sum() / 2
     return by_input + plan.output_share * (by_output - by_input) - quadratic

@@ -5,6 +5,9 @@ The regime is told by `d`, a lower bound on the distance between two received po
 - While `d` is small, errors are common, and control variates remove most of the variance.
 - Once it is large, errors are rare, and importance sampling with wider noise finds them.
 
+A mode without power makes `d` zero at any SNR. Such a channel keeps the control variates: the estimate stays
+unbiased, and only gains nothing from importance sampling.
+
 Invariant: the two never act together, so the control variates need no importance weights. The plan depends
 on the channel and never on the samples, so its coefficients change the variance and add no bias.
 """
@@ -28,12 +31,13 @@ _RARE_ERRORS = 16  # the d² from which the noise is widened: an error takes two
 _CONTROL_FADE = 10  # the span of d², below that, over which the control variates fade out. Empirical
 _MAX_NOISE_VARIANCE = 4  # wider noise makes the weights uneven and the pruning poor. Empirical
 # The output's share in the estimate is _LEAST_SHARE + _SHARE_RISE × the modes' mean Gaussian MMSE. The first
-# is empirical. They add up to 2/3, where the fourth-order errors of the two estimates cancel at low SNR.
+# is empirical. They add up to 2/3. At low SNR, what the quadratic control leaves of the two estimates' noise
+# is of fourth order in the channel, in the ratio 2 to -1, so that share cancels it.
 _LEAST_SHARE = 0.25
 _SHARE_RISE = 5 / 12
-_CONTROL_DECAY = 1 / 6  # the power of the Gaussian MMSE by which the quadratic control weakens. Empirical
+_CONTROL_DECAY = 1 / 6  # the quadratic control weakens as (own MMSE × mean MMSE) to this power. Empirical
 _MISSABLE_ERRORS = 9  # the d² from which the samples may all miss a dimension's errors. Empirical
-_ROUNDING = 16  # the error of the sums, in epsilons. Empirical
+_ROUNDING = 16  # epsilons: the least error to report. The kernels state their worst cases. Empirical
 
 
 class Plan(NamedTuple):
@@ -98,7 +102,11 @@ def _gaussian_model(root: Array, alphabet: Alphabet) -> _GaussianModel:
 
 
 def _distances(root: Array, alphabet: Alphabet) -> _Distances:
-    """If `k` is the last dimension in error, row `k` of `R e` is `R[k, k] e[k]`, whatever the others do."""
+    """If `k` is the last dimension in error, row `k` of `R e` is `R[k, k] e[k]`, whatever the others do.
+
+    That is a true bound for factors in one dimension. For one in the plane, such as PSK, it holds if `R`
+    treats both of its axes alike, and is otherwise an estimate, which affects the variance and not the mean.
+    """
     spacing = jnp.concatenate(
         [jnp.full(f.points.shape[1], least_squared_distance(f.points)) for f in alphabet[0] + alphabet[1]]
     )
@@ -118,14 +126,17 @@ def _control_coefficients(least: Array, mode_mmse: Array) -> tuple[Array, Array,
     # Σ (1 - mmse) z² / 2, half the squared Gaussian estimate of x, at low SNR, and less so as the SNR rises.
     decay = (mode_mmse * mode_mmse.mean()) ** _CONTROL_DECAY
     quadratic = output_share + strength * (1 - output_share) * (1 - mode_mmse) * decay
-    return output_share, strength, quadratic
+    surprisal_share = strength
+    return output_share, surprisal_share, quadratic
 
 
 def _missed_errors(distances: _Distances, noise_variance: Array, count: Array) -> Array:
     """What errors too rare to show in `count` samples could take from the information.
 
     A dimension's errors have a probability of about exp(-d² / 8) / 2 at most. If they were worth more than
-    one sample on the decision boundary, at `|w| = d / 2`, the samples would have found them.
+    one sample on the decision boundary, at `|w| = d / 2`, the samples would have found them. Such a sample
+    counts as its importance weight over `count`. Where even a lone error is common (`single` is small), the
+    samples see errors and nothing is added. The dimensions are missed independently, so their squares add.
     """
     size, least = len(distances.single), distances.lower_bound.min()
     one_sample = noise_variance ** (size / 2) * jnp.exp(-least / 8 * (1 - 1 / noise_variance)) / count

@@ -64,7 +64,7 @@ def test_kernels_match_the_direct_sum_on_both_sides_of_the_switch(name, dtype, t
             expected = direct_sum(*(np.asarray(array, float) for array in (root, *arrays)))
             safe_seen.add(bool(safe))
             for found in (by_pruned, by_factored) if safe else (by_pruned,):
-                assert found.evidence.mean() == pytest.approx(expected[0].mean(), abs=tolerance)
+                assert found.log_evidence.mean() == pytest.approx(expected[0].mean(), abs=tolerance)
                 for ours, theirs in zip(found[1:], expected[1:], strict=True):
                     np.testing.assert_allclose(ours / 64, theirs / 64, rtol=0, atol=tolerance)
     assert safe_seen == {True, False}

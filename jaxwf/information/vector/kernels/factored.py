@@ -65,11 +65,11 @@ def is_accurate(root: Array, a: Half, b: Half) -> Array:
     return in_range & (peak_snr(root, a, b) <= _MAX_PEAK_SNR[root.dtype.name])
 
 
-def _likelihood(half: Half, columns: Array, matched: Array, log_peak: Array) -> _Likelihood:
-    """`exp(zᵀ a + bias(a))`, scaled so that each sample's largest is `exp(log_peak)`."""
+def _likelihood(half: Half, columns: Array, matched: Array, log_largest: Array) -> _Likelihood:
+    """`exp(zᵀ a + bias(a))`, scaled so that each sample's largest is `exp(log_largest)`."""
     bias = half.log_prior - 0.5 * (matmul(half.points, columns.T) ** 2).sum(1)
     exponent = unrolled_matmul(half.points, matched) + bias[:, None]
-    shift = exponent.max(0) - log_peak
+    shift = exponent.max(0) - log_largest
     return _Likelihood(fast_exp(exponent - shift[None]), shift, bias)
 
 
@@ -91,10 +91,10 @@ def posterior(root: Array, a: Half, b: Half, received: Float[Array, "D S"]) -> P
     """The posterior given each `y` in `received`. All samples have weight 1."""
     split = a.dimensions
     log_c = _coupling(root, a, b)
-    log_peak = (_exponent_range(root.dtype, a, b) - abs(log_c).max()) / 2  # so that u C v ≤ e^L
+    log_largest = (_exponent_range(root.dtype, a, b) - abs(log_c).max()) / 2  # so that u C v ≤ e^L
     matched = unrolled_matmul(root.T, received)
-    u = _likelihood(a, root[:, :split], matched[:split], log_peak)
-    v = _likelihood(b, root[:, split:], matched[split:], log_peak)
+    u = _likelihood(a, root[:, :split], matched[:split], log_largest)
+    v = _likelihood(b, root[:, split:], matched[split:], log_largest)
     # A product with a transposed matrix is slow on a CPU, so the transpose is computed in its own right.
     c, c_transposed = fast_exp(log_c), fast_exp(_coupling(root, a, b, transposed=True))
 
@@ -111,7 +111,7 @@ def posterior(root: Array, a: Half, b: Half, received: Float[Array, "D S"]) -> P
     # -log p(x | y) = log Z - zᵀ x - (log C + bias(a) + bias(b))
     log_c_and_biases = (joint * (log_c + u.bias[:, None] + v.bias[None])).sum()
     return Posterior(
-        evidence=log_z - 0.5 * unrolled_sum(received**2),
+        log_evidence=log_z - 0.5 * unrolled_sum(received**2),
         entropy=(log_z - unrolled_sum(matched * mean)).sum() - log_c_and_biases,
         surprisal=-(marginal_a * a.log_prior).sum() - (marginal_b * b.log_prior).sum(),
         covariance=_second_moment(a, b, joint, marginal_a, marginal_b) - matmul(mean, mean.T),

@@ -7,9 +7,9 @@ from jaxtyping import Float
 
 
 class Posterior(NamedTuple):
-    """All but the evidence are weighted sums over the samples. Logarithms are natural."""
+    """All but `log_evidence` are weighted sums over the samples. Logarithms are natural."""
 
-    evidence: Float[Array, " S"]  # log Σ p(x) exp(-|y - R x|² / 2)
+    log_evidence: Float[Array, " S"]  # log Σ p(x) exp(-|y - R x|² / 2)
     entropy: Float[Array, ""]  # the posterior mean of -log p(x | y)
     surprisal: Float[Array, ""]  # the posterior mean of -log p(x)
     covariance: Float[Array, "D D"]  # of x given y; its mean over y is the MMSE matrix

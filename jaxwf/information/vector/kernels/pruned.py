@@ -36,13 +36,13 @@ from jaxwf.information.vector.kernels.arithmetic import fast_exp, unrolled_sum
 from jaxwf.information.vector.kernels.posterior import Posterior
 from jaxwf.information.vector.sampling import Draw
 
-# Empirical: far below any standard error, and near the rounding error of the sums.
+# Empirical: far below the sampling error wherever symbols are confused at all.
 DROPPED_MASS = {"float32": 1e-7, "float64": 1e-11}
 _LOG_ZERO = -1e30  # finite, so that mass × log mass is 0 and not NaN
 
 
 class _Tables(NamedTuple):
-    """What stays the same during the visits. `A` and `B` are the dimensions of the halves."""
+    """What stays the same during the visits. In this file `A` and `B` are the halves' dimensions."""
 
     image_a: Float[Array, "A Ma"]  # Raa a
     table_b: Float[Array, "D+B+1 Mb"]  # the rows of (Rab; Rbb) b, b and log p(b), for one gather to fetch
@@ -50,7 +50,7 @@ class _Tables(NamedTuple):
     sent_table_b: Float[Array, "D+B+1 S"]
     offset: Float[Array, " S"]
     sent_log_mass: Float[Array, " S"]  # log m(a₀, b₀)
-    features: Float[Array, "F Ma"]  # see `_features`
+    features: Float[Array, "features Ma"]  # see `_features`
 
 
 class _Visit(NamedTuple):
@@ -102,7 +102,7 @@ def _tables(root: Array, a: Half, b: Half, samples: Draw) -> _Tables:
     )
 
 
-def _half_squared_distance(noise: Array, sent: Array, images: Array) -> Float[Array, "M S"]:
+def _gaussian_exponent(noise: Array, sent: Array, images: Array) -> Float[Array, "M S"]:
     """`|noise + (sent - image)|² / 2` for every image and sample; exact for the image of the symbol sent."""
     squares = [
         (w[None] + (x[None] - image[:, None])) ** 2 for w, x, image in zip(noise, sent, images, strict=True)
@@ -115,7 +115,7 @@ def _candidates(tables: _Tables, b: Half, samples: Draw) -> Bool[Array, "Mb S"]:
     noise = samples.noise
     rows = slice(len(noise) - b.dimensions, len(noise))
     limit = float(chdtri(b.dimensions, DROPPED_MASS[noise.dtype.name])) / 2
-    inside = _half_squared_distance(noise[rows], tables.sent_table_b[rows], tables.table_b[rows]) < limit
+    inside = _gaussian_exponent(noise[rows], tables.sent_table_b[rows], tables.table_b[rows]) < limit
     return inside & (jnp.arange(len(b.points))[:, None] != samples.second[None])
 
 
@@ -140,7 +140,7 @@ def _visit(tables: _Tables, noise: Array, index: Array) -> _Visit:
 def _accumulate(tables: _Tables, a: Half, visit: _Visit, sums: _Sums) -> _Sums:
     """Add the hypotheses that pair the visit's `b` with every `a`."""
     log_mass = visit.log_mass[None] + a.log_prior[:, None]
-    log_mass -= _half_squared_distance(visit.residual, tables.sent_image_a, tables.image_a)
+    log_mass -= _gaussian_exponent(visit.residual, tables.sent_image_a, tables.image_a)
     skipped = jnp.arange(len(a.points))[:, None] == visit.skipped[None]
     mass = fast_exp(jnp.where(skipped, _LOG_ZERO, log_mass))
     features, delta, size_b = matmul(tables.features, mass), visit.delta, len(visit.delta) - 1
@@ -206,7 +206,7 @@ def posterior(root: Array, a: Half, b: Half, samples: Draw, weights: Float[Array
     log_priors = sums.features[1 + a.dimensions] + sums.cross[b.dimensions, 0]
     log_priors += sent_mass * (tables.sent_log_mass + tables.offset)
     return Posterior(
-        evidence=sent_surprisal + tables.sent_log_mass - tables.offset + sent_log_prior_b,
+        log_evidence=sent_surprisal + tables.sent_log_mass - tables.offset + sent_log_prior_b,
         # -log p(x | y) = -log p(x₀ | y) - log(m / m(a₀, b₀))
         entropy=matmul(sent_surprisal, weights) - matmul(sums.log_ratio, weights * normaliser).sum(),
         surprisal=-matmul(log_priors * normaliser + sent_log_prior_b, weights),
