@@ -34,6 +34,7 @@ def lowered(function, problem, platform="cuda"):
     return jax.export.export(flat, platforms=[platform])(*leaves).mlir_module()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OFFLINE)
 def test_it_lowers_for_cuda_with_full_precision_products(name):
     problem = wf.Problem(np.ones((3, 2, 2), np.complex64), energy=[1] * 3, inputs="qpsk", capacity=2)
@@ -49,6 +50,7 @@ def test_only_a_cpu_walks_through_the_slots():
     assert loops[0] == 1 < loops[1]  # the rounds of the level search
 
 
+@pytest.mark.slow
 def test_the_gpu_branches_compute_what_the_cpu_ones_do(monkeypatch):
     rng = np.random.default_rng(0)
     shift, low, restart = rng.normal(size=11), -rng.random(11), rng.random(11) < 0.3

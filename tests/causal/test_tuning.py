@@ -8,6 +8,7 @@ from jaxwf.causal.simulation import run_policy
 from jaxwf.causal.tuning import Tuning
 
 
+@pytest.mark.slow
 def test_traced_constants_give_the_shipped_policy_and_the_slopes_that_a_fit_needs():
     rng = np.random.default_rng(0)
     problem = wf.Problem(  # shaped like those of test_online.py, to share their compiled code

@@ -69,6 +69,7 @@ def mixture(shares):
     return objective, utility
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "shares", [(1, 0, 0, 0), (0, 1, 0.1, 0), (0, 1, 0, 1)], ids=["fair", "priced", "smooth"]
 )
@@ -81,6 +82,7 @@ def test_other_concave_objectives(seed, shares):
     assert found.stats["objective"] == approx(by_cvxpy(gaussian(seed), utility)[0], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_search_cut_short_says_so_and_is_never_below_the_closed_form():
     problem = gaussian(1, 1000).replace(peak_power=np.inf, capacity=np.inf)
     closed, far = wf.mercury_water_flowing(problem), (np.zeros((12, 2)), None)

@@ -129,6 +129,7 @@ def test_groups_add_exactly_and_handle_an_alphabet_that_is_too_large():
     assert total == approx(found.total_bits, abs=4 * float(found.stderr))
 
 
+@pytest.mark.slow
 def test_envelope_derivatives_match_the_closed_form():
     problem = limited(4, 3, 0.8, 0.3)
     theirs = jax.grad(lambda p: wf.mercury_water_flowing(p).total_bits)(problem)

@@ -24,6 +24,7 @@ def counted(problem, **options):
     return wf.optimize_precoders(problem, **options, progress=lambda *_: calls.append(1)), len(calls)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", [0.99, 1.01])
 def test_a_warm_start_takes_a_fifth_of_the_shortest_cold_one(cold, change):
     problem = PROBLEM.replace(energy=change * PROBLEM.energy)
@@ -36,6 +37,7 @@ def test_a_warm_start_takes_a_fifth_of_the_shortest_cold_one(cold, change):
     )
 
 
+@pytest.mark.slow
 def test_infeasible_powers_are_projected(cold):
     powers = 100 * cold.powers - 1
     found = wf.optimize_precoders(PROBLEM, init=(powers, cold.rotations), samples=256)
@@ -45,11 +47,13 @@ def test_infeasible_powers_are_projected(cold):
     assert found.total_bits == approx(cold.total_bits, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_an_optimizer_that_stands_still_leaves_the_given_rotations(cold):
     found = wf.optimize_precoders(PROBLEM, init=cold, optimizer=optax.set_to_zero(), samples=256)
     np.testing.assert_allclose(found.rotations, cold.rotations, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_the_default_optimizer_is_the_documented_one_wrapped_or_not(cold):
     adam = optax.adam(0.2, b1=0.7, b2=0.95, eps=1e-12)
     for optimizer in (adam, wf.unitary_steps(adam)):

@@ -19,6 +19,7 @@ def iterate(optimizer, gradient, start, steps):
     return jax.lax.fori_loop(0, steps, step, (start, optimizer.init(start)))[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex64, np.complex128])
 def test_ten_thousand_steps_stay_unitary_to_rounding(dtype):
     start = jnp.tile(jnp.eye(4, dtype=dtype), (3, 1, 1))
@@ -46,6 +47,7 @@ def test_it_minimises_with_gradients_as_jax_gives_them(group):
     np.testing.assert_allclose(end["turn"], nearest, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_line_search_runs_along_the_group():
     loss, nearest = procrustes(stats.unitary_group)
     optimizer, rotations = wf.unitary_steps(optax.lbfgs()), {"turn": jnp.eye(3, dtype=complex)}
