@@ -19,7 +19,7 @@ def gaussian(seed, scale=3.0):
 
 
 def by_cvxpy(problem, utility):
-    """The largest `utility(bits, total powers)`, and its derivative in each arrival."""
+    """The largest `utility(bits, total powers)`, and the bits there."""
     powers, left = cp.Variable((12, 2), nonneg=True), cp.Variable(12, nonneg=True)
     bits = cp.sum(cp.log1p(cp.multiply(np.asarray(problem.gains), powers)), axis=1) / (2 * np.log(2))
     total = cp.sum(powers, axis=1)
@@ -28,7 +28,7 @@ def by_cvxpy(problem, utility):
     program = cp.Problem(cp.Maximize(utility(bits, total)), [causal, *limits])
     program.solve(cp.CLARABEL)
     assert program.status == "optimal"
-    return program.value, causal.dual_value, bits.value
+    return program.value, bits.value
 
 
 def weighted(weights):
@@ -108,8 +108,11 @@ def test_the_derivative_is_that_of_the_objective():
         return wf.optimize_precoders(problem.replace(energy=energy), objective=weighted(weights))
 
     worth, by_weight = jax.grad(lambda *x: solve(*x).stats["objective"], (0, 1))(problem.energy, weights)
-    _, multipliers, bits = by_cvxpy(problem, lambda bits, _: weights @ bits)
-    np.testing.assert_allclose(worth, multipliers, atol=2e-3)
+    value, bits = by_cvxpy(problem, lambda bits, _: weights @ bits)
+    # One-sided, since a slot with no energy has a kink, where the multiplier is not unique.
+    richer = (problem.replace(energy=problem.energy + 1e-3 * slot) for slot in np.eye(12))
+    slopes = [(by_cvxpy(other, lambda bits, _: weights @ bits)[0] - value) / 1e-3 for other in richer]
+    np.testing.assert_allclose(worth, slopes, atol=2e-3)
     np.testing.assert_allclose(by_weight, bits, atol=2e-3)
     with pytest.raises(NotImplementedError, match="objective"):
         jax.grad(lambda energy: solve(energy, weights).total_bits)(problem.energy)
