@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxwf as wf
 from jaxwf.causal.adaptive import adaptive_with
