@@ -40,6 +40,7 @@ def test_gain_db_scales_power_and_everything_is_float64():
     )
 
 
+@pytest.mark.slow
 def test_the_variable_columns_and_axis_order_are_named(jaxwf):
     scipy.io.savemat("lab.mat", {"run": {"H": np.ones((20, 3, 2), complex), "fc": 2.4e9}})
     for flags, expected in {

@@ -38,7 +38,9 @@ def test_reference_paper_alphabets_with_default_settings(number):
     )
 
 
-@pytest.mark.parametrize("rotations", [None, np.eye(2)], ids=["quadrature", "monte carlo"])
+@pytest.mark.parametrize(
+    "rotations", [None, pytest.param(np.eye(2), marks=pytest.mark.slow)], ids=["quadrature", "monte carlo"]
+)
 def test_identity_rotations_reach_the_closed_form(rotations):
     for seed, scale in enumerate([1e-6, 1e-2, 0.3, 1, 3, 10, 30, 100, 1e3, 1e10]):
         problem = limited(seed, scale, *[(np.inf, np.inf), (0.8, 0.3)][seed % 2])

@@ -204,6 +204,7 @@ def outputs(channels, energy, capacity, peak_power):
 gradient = jax.jit(jax.grad(lambda arguments: outputs(*arguments)["bits"].sum()))
 
 
+@pytest.mark.slow
 def test_implicit_derivatives_match_central_differences():
     forward = jax.jit(lambda arguments, tangents: jax.jvp(outputs, arguments, tangents)[1])
     for seed in range(6):

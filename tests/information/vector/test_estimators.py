@@ -115,6 +115,7 @@ def test_derivatives_in_points_and_probabilities():
     np.testing.assert_allclose(gradient.ravel(), expected, atol=3e-3)
 
 
+@pytest.mark.slow
 def test_vmap_equals_a_batch_and_isolates_a_bad_channel():
     channels = np.random.default_rng(0).normal(size=(2, 3, 2, 2)) * np.array([0.01, 1, 30])[:, None, None]
     batch = wf.mutual_information(channels, PAM)
