@@ -173,13 +173,13 @@ def optimize_precoders(
     """
     require_problem(problem)
     layout, cost = _layout(problem, group_size)
-    default_steps = _WARM_STEPS if init is not None and objective is None else _STEPS
     if starts is None and (init is not None or objective is not None):
         channels = math.prod(gains_shape(problem)[:-1])
         starts = 1 if init is not None else int(np.clip(_CUSTOM_CHANNEL_STARTS // channels, *_CUSTOM_STARTS))
     # A warm start keeps the samples of a cold one, and with them the compiled code.
     effort = choose_effort(cost, samples, _STEPS if steps is None else steps, starts)
-    effort = effort._replace(steps=default_steps) if steps is None else effort
+    if steps is None and init is not None and objective is None:
+        effort = effort._replace(steps=_WARM_STEPS)
 
     plan = _Plan(layout, effort.samples)
     arguments = _Arguments(
