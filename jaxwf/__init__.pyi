@@ -33,6 +33,7 @@ from .information.vector.estimators import mmse_matrix as mmse_matrix
 from .information.vector.estimators import mutual_information as mutual_information
 from .model.evaluation import evaluate as evaluate
 from .model.hardware import Hardware as Hardware
+from .model.modulation import AdaptiveModulation as AdaptiveModulation
 from .model.precoders import precoders as precoders
 from .model.problem import Problem as Problem
 from .model.solution import Solution as Solution

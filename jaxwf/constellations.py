@@ -334,6 +334,11 @@ def as_constellation(value: Any) -> Constellation:
     """A name or a Constellation as a Constellation, which is static unless its arrays are traced."""
     if isinstance(value, str):
         return _named(value)
+    if hasattr(value, "choices"):  # an `AdaptiveModulation`, which lives in a higher layer
+        raise ValueError(
+            "An AdaptiveModulation can only be the whole `inputs` of a Problem or an Observation. Pass the "
+            "constellations of one choice here, or score a schedule with evaluate(..., modulation=...)."
+        )
     if not isinstance(value, Constellation):
         raise ValueError(
             f"Unknown constellation {value!r} in `inputs`; use a name such as '16qam', or wrap your points "

@@ -98,10 +98,10 @@ class Padding(NamedTuple):
         """Cut the padding from a solution. Of its `stats`, only the energy accounts have an axis of slots."""
         if not any(self):
             return solution
-        fields = {name: getattr(solution, name) for name in (*BY_CHANNEL, *BY_SLOT)}
+        fields = {name: getattr(solution, name) for name in (*BY_CHANNEL, *BY_SLOT, "modulation")}
         accounts = {name: solution.stats[name] for name in ACCOUNTS if name in solution.stats}
         both = fields | accounts
-        arrays = _sliced(list(both.values()), [self._original(name in BY_CHANNEL) for name in both])
+        arrays = _sliced(list(both.values()), [self._original(own.ndim > 1) for own in both.values()])
         cut = dict(zip(both, arrays, strict=True))
         stats = solution.stats | {name: cut.pop(name) for name in accounts}
         return dataclasses.replace(solution, **cut, stats=stats)

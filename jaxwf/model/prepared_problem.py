@@ -18,7 +18,7 @@ from jaxwf.model.battery import ACCOUNTS, Battery, Flows
 from jaxwf.model.energy_budget import Budget
 from jaxwf.model.idle_reserve import obligations
 from jaxwf.model.precoders import identities, precoder_matrices
-from jaxwf.model.problem import Problem, gains_shape, receiver_of, sanitised
+from jaxwf.model.problem import Problem, fixed_inputs, gains_shape, modulation_shape, receiver_of, sanitised
 from jaxwf.model.solution import Solution
 
 
@@ -41,7 +41,7 @@ class PreparedProblem(NamedTuple):
         return self._replace(valid=self.valid & condition)
 
     def streams(self) -> Streams:
-        return Streams.of(self.problem.inputs, self.problem.field)
+        return Streams.of(fixed_inputs(self.problem), self.problem.field)
 
     def time_first(self, values: Array) -> Array:
         """`(K, F, N)` to the shape of the problem's gains."""
@@ -83,6 +83,7 @@ def assemble(
     duty: Array | None = None,
     idle: Array | None = None,
     rotations: Array | None = None,
+    modulation: Array | None = None,
     bits: Array | None = None,
     stderr: Array | float = 0.0,
     stats: dict[str, Any] | None = None,
@@ -93,6 +94,7 @@ def assemble(
         duty: the share of each slot with the radio on; all of it by default.
         idle: the joules that each slot paid for its idle power; by default, what an offline schedule owes.
         rotations: `V = I` by default.
+        modulation: the index of each choice, `(F, N)` or `(1, N)`; the first choice by default.
         bits: of each slot if its radio were on throughout; by default from quadrature, for `V = I`.
         stderr: the standard error of the total bits.
     """
@@ -119,8 +121,10 @@ def assemble(
         "overflow": flows.overflow,
         "duty": jnp.ones_like(bits) if duty is None else duty,
     }
+    shape = modulation_shape(problem)
     return Solution(
         **{name: nan_unless(prepared.valid, value) for name, value in arrays.items()},
+        modulation=jnp.zeros(shape, jnp.int32) if modulation is None else modulation.T.reshape(shape),
         converged=prepared.valid & converged & jnp.isfinite(arrays["total_bits"]),
         stats=stats or {},
         field=problem.field,

@@ -19,11 +19,19 @@ from jax.typing import ArrayLike
 from jaxwf._runtime.arrays import adjoint
 from jaxwf._runtime.checks import FINITE, NONNEGATIVE, as_numbers, cast, float_dtype, require_rules
 from jaxwf._runtime.tracing import is_traced
-from jaxwf.constellations import Constellation, Field, Inputs, as_streams, resolve_field
+from jaxwf.constellations import Constellation, Field, Inputs, resolve_field
 from jaxwf.information.receivers import DEFAULT_RECEIVER, receiver_named
 from jaxwf.information.receivers.base import Receiver
 from jaxwf.model.declared_fields import DURATION, LIMIT, ArrayField, Axes, array_field
 from jaxwf.model.hardware import Hardware, checked_hardware, is_valid
+from jaxwf.model.modulation import (
+    AdaptiveModulation,
+    ProblemInputs,
+    as_problem_inputs,
+    constellations_of,
+    is_per_subcarrier,
+    stream_count,
+)
 
 _STATIC = ("field", "receiver")  # the fields that are no leaves of the pytree
 
@@ -39,7 +47,8 @@ class Problem:
             rides the k-th strongest mode when `V = I`.
         gains: instead of `channels`, squared singular values, `(N, K)` or `(N, F, K)`, in stream order.
         energy: `(N,)`, joules that arrive at the start of each slot.
-        inputs: a constellation or name for all streams, or a sequence with one a stream.
+        inputs: a constellation or name for all streams, or a sequence with one a stream; or an
+            `AdaptiveModulation`, from whose choices the solvers then pick.
         slot_duration: seconds. A slot spends `slot_duration × Σ p` joules.
         capacity: joules that the battery holds; what an arrival adds beyond that is lost.
         peak_power: the most that `Σ p` may be in a slot; one number, or `(N,)`.
@@ -56,7 +65,7 @@ class Problem:
     channels: Array | None = array_field(Axes.CHANNELS, rules=FINITE)
     _gains: Array | None = array_field(Axes.CHANNELS, rules=NONNEGATIVE)
     energy: Array = array_field(Axes.SLOTS, rules=NONNEGATIVE, is_required=True)
-    inputs: tuple[Constellation, ...]
+    inputs: ProblemInputs
     slot_duration: Array = array_field(Axes.NONE, rules=DURATION, is_required=True, harmless=1)
     capacity: Array | None = array_field(Axes.NONE, rules=LIMIT)
     peak_power: Array | None = array_field(Axes.NONE, Axes.SLOTS, rules=LIMIT)
@@ -70,7 +79,7 @@ class Problem:
         *,
         gains: ArrayLike | list | None = None,
         energy: ArrayLike | list,
-        inputs: Inputs,
+        inputs: Inputs | AdaptiveModulation,
         slot_duration: ArrayLike = 1.0,
         capacity: ArrayLike | None = None,
         peak_power: ArrayLike | None = None,
@@ -90,13 +99,13 @@ class Problem:
         streams = _checked_streams(arrays, inputs)
         for name, value in arrays.items():
             require_rules(name, value, ARRAYS[name].rules)
-        receiver_named(receiver).require_inputs(streams)
+        receiver_named(receiver).require_inputs(constellations_of(streams))
         stored = {name: jnp.asarray(arrays[name]) if name in arrays else None for name in ARRAYS}
         stored["_gains"] = stored.pop("gains")
         vars(self).update(
             stored,
             inputs=streams,
-            field=resolve_field(field, streams, arrays.get("channels", 0)),
+            field=resolve_field(field, constellations_of(streams), arrays.get("channels", 0)),
             receiver=receiver,
             hardware=checked_hardware(hardware, dtype),
         )
@@ -110,7 +119,7 @@ class Problem:
         values = jnp.linalg.svd(self.channels, compute_uv=False)
         # What is left of a missing mode after rounding would otherwise attract the power of saturated ones.
         noise = max(self.channels.shape[-2:]) * jnp.finfo(values.dtype).eps * values[..., :1]
-        return _resized(jnp.where(values <= noise, 0, values) ** 2, -1, len(self.inputs))
+        return _resized(jnp.where(values <= noise, 0, values) ** 2, -1, stream_count(self.inputs))
 
     def replace(self, **changes: Any) -> "Problem":
         """A new problem with some of the constructor's arguments changed."""
@@ -127,7 +136,7 @@ class Problem:
         shape = np.shape(self._gains if self.channels is None else self.channels)  # type: ignore[arg-type]
         extras = "" if self.receiver == DEFAULT_RECEIVER else f", receiver={self.receiver!r}"
         extras += "" if self.hardware is None else ", with hardware"
-        names = [stream.name for stream in self.inputs]
+        names = [stream.name for stream in self.inputs] if isinstance(self.inputs, tuple) else self.inputs
         return f"Problem({link} of shape {shape}, inputs={names}, field={self.field!r}{extras})"
 
     # JAX rebuilds pytrees around placeholders and batched leaves, which the constructor would refuse.
@@ -166,7 +175,7 @@ def map_arrays(function: Callable[[Any, Axes], Any], problem: Problem) -> Proble
     return jax.tree.map_with_path(mapped, problem)
 
 
-def _checked_streams(arrays: dict[str, Any], inputs: Inputs) -> tuple[Constellation, ...]:
+def _checked_streams(arrays: dict[str, Any], inputs: Inputs | AdaptiveModulation) -> ProblemInputs:
     name = "channels" if "channels" in arrays else "gains"
     shape, energy = arrays[name].shape, arrays["energy"]
     ranks, forms = (
@@ -186,10 +195,11 @@ def _checked_streams(arrays: dict[str, Any], inputs: Inputs) -> tuple[Constellat
             raise ValueError(
                 f"`{other}` has shape {value.shape}; pass {', or '.join(a.value for a in allowed)}."
             )
-    streams = as_streams(inputs, min(shape[-2:]) if name == "channels" else shape[-1])
-    if name == "gains" and len(streams) != shape[-1]:
+    streams = as_problem_inputs(inputs, min(shape[-2:]) if name == "channels" else shape[-1])
+    if name == "gains" and stream_count(streams) != shape[-1]:
         raise ValueError(
-            f"`inputs` has {len(streams)} constellations but `gains` has {shape[-1]} streams; give one each."
+            f"`inputs` has {stream_count(streams)} constellations but `gains` has {shape[-1]} streams; "
+            "give one each."
         )
     return streams
 
@@ -206,8 +216,28 @@ def gains_shape(problem: Problem) -> tuple[int, ...]:
     return (
         problem.gains.shape
         if problem.channels is None
-        else (*problem.channels.shape[:-2], len(problem.inputs))
+        else (*problem.channels.shape[:-2], stream_count(problem.inputs))
     )
+
+
+def modulation_shape(problem: Problem) -> tuple[int, ...]:
+    """The shape of `Solution.modulation`: `(N,)`, or `(N, F)` if each subcarrier has its own choice."""
+    return gains_shape(problem)[: -1 if is_per_subcarrier(problem.inputs) else 1]
+
+
+def fixed_inputs(problem: Problem) -> tuple[Constellation, ...]:
+    """The constellations, for code that is never reached with a choice of modulation."""
+    assert not isinstance(problem.inputs, AdaptiveModulation)
+    return problem.inputs
+
+
+def require_fixed_inputs(problem: Problem, function: str, remedy: str) -> None:
+    """Raise for a `function` to which a choice of modulation makes no sense."""
+    if isinstance(problem.inputs, AdaptiveModulation):
+        raise ValueError(
+            f"{function} needs fixed `inputs`, and this problem has an AdaptiveModulation. {remedy}, or hold "
+            "one choice with problem.replace(inputs=...)."
+        )
 
 
 def receiver_of(problem: Problem) -> Receiver:
@@ -218,7 +248,7 @@ def input_modes(problem: Problem) -> Array:
     """`U`, `(..., tx, K)`: the transmit directions of the modes, for a problem with channels."""
     assert problem.channels is not None
     rx, tx = problem.channels.shape[-2:]
-    count = len(problem.inputs)
+    count = stream_count(problem.inputs)
     tall = _resized(problem.channels, -2, max(rx, min(count, tx)))
     return _resized(adjoint(jnp.linalg.svd(tall, full_matrices=False)[2]), -1, count)
 

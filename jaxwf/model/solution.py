@@ -5,11 +5,11 @@ from typing import Any
 
 import jax
 from jax import Array
-from jaxtyping import Bool, Float, Inexact
+from jaxtyping import Bool, Float, Inexact, Int
 
 from jaxwf.constellations import Field
 
-# The arrays of a Solution, by their leading axes.
+# The arrays of a Solution, by their leading axes. `modulation` has either; see `modulation_shape`.
 BY_CHANNEL = ("powers", "rotations", "precoders")
 BY_SLOT = ("bits", "log_level", "battery", "overflow", "duty")
 SCALARS = ("total_bits", "stderr", "converged")
@@ -24,6 +24,8 @@ class Solution:
         powers: `p` while the radio is on, shaped like the problem's gains.
         rotations: `V`, orthogonal or unitary.
         precoders: `B = U diag(sqrt(p)) Vᴴ`. For a problem given by gains, `U = I`.
+        modulation: the index of the choice in the problem's `AdaptiveModulation`: `(N,)`, or `(N, F)` if each
+            subcarrier chooses. It is zero for fixed inputs.
         duty: the share of each slot with the radio on; 1 throughout unless its circuits draw power.
         bits: bits per channel use in each slot, summed over subcarriers, on the problem's receiver. Time with
             the radio off counts as channel uses that carry nothing.
@@ -50,7 +52,9 @@ class Solution:
     converged: Bool[Array, ""]
     stats: dict[str, Any]
     field: Field = dataclasses.field(metadata={"static": True})
-    duty: Float[Array, " N"] = None  # type: ignore[assignment]  # so that a program may build one without it
+    # A program may build a Solution without these two, and an old pickle lacks them.
+    duty: Float[Array, " N"] = None  # type: ignore[assignment]
+    modulation: Int[Array, "..."] = None  # type: ignore[assignment]
 
     def __repr__(self) -> str:
         return (
