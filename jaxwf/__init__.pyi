@@ -3,6 +3,8 @@ from . import io as io
 from . import plots as plots
 from . import policies as policies
 from . import scenarios as scenarios
+from .api.certificates import Certificate as Certificate
+from .api.certificates import certify as certify
 from .api.closed_forms import directional_water_filling as directional_water_filling
 from .api.closed_forms import mercury_water_flowing as mercury_water_flowing
 from .api.closed_forms import pool_by_pool as pool_by_pool

@@ -71,7 +71,7 @@ def test_shipped_entries_are_found_again(size):
     inputs = (wf.qam(size),) * 2
     entries = np.ravel_multi_index(([20, 35, 45, 50], [0, 12, 4, 20]), GRID)
     table, snr = store.load(TableSpec(inputs, "complex")), grid(inputs, "complex")[entries]
-    search = building._Search(TableSpec(inputs, "complex"), np.repeat(snr, 16, 0), lambda _: None)
+    search = building.Search(TableSpec(inputs, "complex"), np.repeat(snr, 16, 0), lambda _: None)
     search.rotations = search.ascended(search.ascended(search.random_start(64), 0.7, 64), 0.1, 256)
     again = search.estimate(search.rotations, jax.random.key(1), 4096)[0].reshape(4, 16).argmax(1)
     both = np.stack([table.rotations[entries], search.rotations[again + 16 * np.arange(4)]])

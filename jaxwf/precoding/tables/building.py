@@ -81,7 +81,7 @@ def _estimate(
 _turn = jax.jit(lambda *arguments: DEFAULT_OPTIMIZER.step(*arguments))
 
 
-class _Search:
+class Search:
     """The state of a build: the best rotation so far of every entry. Seeds are fixed, so builds repeat."""
 
     def __init__(self, spec: TableSpec, snr: np.ndarray, report: Callable):
@@ -140,7 +140,7 @@ class _Search:
 
 def build(spec: TableSpec, report: Callable[[int], None], effort: int = 1) -> PairTable:
     """Build a table, outside any trace and with float64 on. `report` gets the samples of each estimate."""
-    search = _Search(spec, grid(spec.inputs, spec.field), report)
+    search = Search(spec, grid(spec.inputs, spec.field), report)
     for stage in _STAGES:
         search.run(stage, effort)
     pieces = effort * _FINAL_SAMPLES // _STAGES[-1].judge_samples  # short calls, so that Ctrl-C is prompt

@@ -13,7 +13,7 @@ import json
 import os
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -70,36 +70,42 @@ def _environment_digest() -> str:
     return hashlib.sha256(json.dumps(facts).encode()).hexdigest()[:_NAME_LENGTH]
 
 
-def _cache_folder() -> Path | None:
+def cache_folder() -> Path | None:
     return private_folder(f"tables/{_environment_digest()}")
 
 
+def write_arrays(path: Path, arrays: dict[str, Any]) -> None:
+    """Write a file of this store, which also records its own name and the version of the format."""
+    with replacing(path) as draft:
+        np.savez_compressed(draft, name=path.name, version=_VERSION, **arrays)
+
+
+def read_arrays(path: Path, names: Sequence[str]) -> list[np.ndarray] | None:
+    """The arrays with these names, or None if the file is missing, outdated or damaged.
+
+    Checksums reveal damage.
+    """
+    try:
+        with path.open("rb") as file, np.load(file) as entries:
+            is_current = entries["name"] == path.name and entries["version"] == _VERSION
+            arrays = [entries[name] for name in names]
+            return arrays if is_current and all(np.isfinite(array).all() for array in arrays) else None
+    except (OSError, ValueError, KeyError, TypeError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error):
+        return None
+
+
 def write(folder: Path, spec: TableSpec, table: PairTable) -> None:
-    name = file_name(spec)
-    with replacing(folder / name) as draft:
-        entries: dict[str, Any] = {
-            "name": name,
-            "version": _VERSION,
-            "snr": grid(spec.inputs, spec.field),
-        } | table._asdict()
-        np.savez_compressed(draft, **entries)
+    write_arrays(folder / file_name(spec), {"snr": grid(spec.inputs, spec.field)} | table._asdict())
 
 
 def _read(folder: Path, spec: TableSpec) -> PairTable | None:
-    """The table in `folder`, or None if it is missing, outdated or damaged. Checksums reveal damage."""
-    name, snr = file_name(spec), grid(spec.inputs, spec.field)
-    try:
-        with (folder / name).open("rb") as file, np.load(file) as entries:
-            current = entries["name"] == name and entries["version"] == _VERSION
-            current = current and np.allclose(entries["snr"], snr)
-            table = PairTable(entries["rotations"], entries["bits"])
-        whole = table.rotations.shape == (len(snr), 2, 2) and table.bits.shape == (len(snr),)
-        sound = (
-            whole and np.isfinite(table.bits).all() and unitarity_error(table.rotations) < UNITARY_TOLERANCE
-        )
-    except (OSError, ValueError, KeyError, TypeError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error):
+    """The table in `folder`, or None if it is missing, damaged or for another grid."""
+    if (arrays := read_arrays(folder / file_name(spec), ("snr", *PairTable._fields))) is None:
         return None
-    return table if current and sound else None
+    snr, table = grid(spec.inputs, spec.field), PairTable(*arrays[1:])
+    whole = [array.shape for array in arrays] == [snr.shape, (len(snr), 2, 2), (len(snr),)]
+    sound = whole and np.allclose(arrays[0], snr) and unitarity_error(table.rotations) < UNITARY_TOLERANCE
+    return table if sound else None
 
 
 def load(spec: TableSpec) -> PairTable | None:
@@ -107,7 +113,7 @@ def load(spec: TableSpec) -> PairTable | None:
     name = file_name(spec)
     if name not in _in_memory:
         table = _read(SHIPPED, spec)
-        if table is None and (cache := _cache_folder()):
+        if table is None and (cache := cache_folder()):
             table = _read(cache, spec)
         if table is None:
             return None
@@ -128,7 +134,7 @@ def load_or_build(spec: TableSpec, report: Callable[[int], None]) -> PairTable:
     """Load the table or else build it. A new table is cached, if the cache can be written."""
     if (table := load(spec)) is None:
         table = _in_memory[file_name(spec)] = built(spec, report)
-        if cache := _cache_folder():
+        if cache := cache_folder():
             with contextlib.suppress(OSError):
                 write(cache, spec, table)
     return table
