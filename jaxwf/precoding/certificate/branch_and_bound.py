@@ -11,22 +11,30 @@ cell gets more samples if its margin is what holds it up, and is split otherwise
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxwf.information.vector.alphabet import joint_size
 from jaxwf.precoding.certificate import grid, sphere
-from jaxwf.precoding.certificate.tangents import MOST_ESTIMATES, Cells, Tangents, tangents_of
+from jaxwf.precoding.certificate.tangents import MOST_ESTIMATES, Cells, Tangents, student_factor, tangents_of
 from jaxwf.precoding.tables.table import TableSpec
 
 Rows = TypeVar("Rows", Cells, Tangents)
 
-# The tolerance is this share of the information for 256 joint points, and grows as the fourth root of their
+# The tolerance is this share of the information for 256 joint points, and grows as the fifth root of their
 # number. Larger alphabets have narrower optima and dearer samples, and would otherwise take hours.
-_TOLERANCE = 0.0021
-_LEAST_SHARE = 0.25  # of the entropy; below it the tolerance stops shrinking, and the analytic bound is close
+_TOLERANCE = {"real": 0.0015, "complex": 0.003}
+# The cells that cover the sphere grow in number as (1 + x₁) / (1 + x₂). Beyond this ratio, the tolerance grows
+# as its cube root. The real field has only a circle to cover, and needs no such relief.
+_WIDE_SPREAD = 64
+_LEAST_SHARE = 0.4  # of the entropy; below it the tolerance stops shrinking, and the analytic bound is close
+_LEAST_TOLERANCE = 4 * grid.STEP**2  # nats; four times what the grid itself can add
 _WIDEST_ANGLE = np.pi / 4  # of the first cells
 _MOST_BLOCKS = 2**9  # per scramble; beyond this a call would keep Ctrl-C waiting
 _MOST_CHILDREN = 2**4
+# Shares of the room between a cell's centre and the target, and how samples shrink a margin. All empirical.
+_RISE_SHARE = 0.6  # a split aims at this much for the plane's rise
+_LEAST_MARGIN_SHARE = 0.3  # with less left for its margin, a cell is split rather than sampled more
+_ERROR_ORDER = 0.85  # a margin falls as this power of the samples
 # Each round refines the open cells that reach the most, so that the target rises before the others are
 # judged by it. It takes this share of them, and at least this many. Empirical.
 _SHARE_PER_ROUND, _LEAST_PER_ROUND = 1 / 3, 16
@@ -48,41 +56,70 @@ def _joined(first: Rows, second: Rows) -> Rows:
     return type(first)(*map(np.concatenate, zip(first, second, strict=True)))
 
 
-def _halved(cells: Cells, along: Bool[np.ndarray, "cells 4"]) -> Cells:
-    """The cells, each cut in two along every coordinate that is marked for it."""
+def _split(cells: Cells, pieces: Int[np.ndarray, "cells 4"]) -> Cells:
+    """The cells, each cut into these numbers of pieces along its coordinates. SNRs are cut at nodes."""
     for axis in range(4):
-        cut = along[:, axis]
-        lower, upper = cells._replace(high=cells.high.copy()), _rows(cells, cut)
-        lower.high[cut, axis] = upper.low[:, axis] = (cells.low[cut, axis] + cells.high[cut, axis]) / 2
-        cells, along = _joined(lower, upper), np.concatenate([along, along[cut]])
+        counts = pieces[:, axis]
+        parent = np.repeat(np.arange(len(counts)), counts)
+        number = np.arange(len(parent)) - (np.cumsum(counts) - counts)[parent]
+        cells, pieces = _rows(cells, parent), pieces[parent]
+        shares = np.stack([number, number + 1]) / pieces[:, axis]
+        ends = (1 - shares) * cells.low[:, axis] + shares * cells.high[:, axis]
+        cells.low[:, axis], cells.high[:, axis] = ends.round() if axis < 2 else ends
     return cells
 
 
 def _first_cells(spec: TableSpec, tile: grid.Tile) -> Cells:
     steps, (least, largest) = grid.node_steps(tile), sphere.distinct_angles(spec)
-    cells = Cells(np.r_[steps[:, 0], least][None], np.r_[steps[:, -1], largest][None], np.ones(1, int))
-    while (too_wide := (cells.high - cells.low > _WIDEST_ANGLE) & (np.arange(4) >= 2)).any():
-        cells = _halved(cells, too_wide)
-    return cells
+    whole = Cells(np.r_[steps[:, 0], least][None], np.r_[steps[:, -1], largest][None], np.ones(1, int))
+    pieces = np.maximum(np.ceil((largest - least) / _WIDEST_ANGLE), 1)
+    return _split(whole, np.r_[1, 1, pieces].astype(int)[None])
 
 
-def _refined(cells: Cells, found: Tangents, tolerance: float, entropy: float) -> Cells:
+def _pieces(curvature: np.ndarray, allowed: np.ndarray, most: np.ndarray) -> Int[np.ndarray, "cells 4"]:
+    """Cut where the curvature is largest, at least once, until its sum is `allowed` or the pieces are many."""
+    pieces, each = np.ones_like(curvature, int), np.arange(len(curvature))
+    goes_on = np.ones(len(curvature), bool)
+    while goes_on.any():
+        axis = np.where(pieces < most, curvature / (pieces * (pieces + 1)), -1).argmax(1)
+        pieces[each, axis] += goes_on
+        goes_on &= ((curvature / pieces**2).sum(1) > allowed) & (2 * pieces.prod(1) <= _MOST_CHILDREN)
+    return pieces
+
+
+def _refined(
+    spec: TableSpec, cells: Cells, found: Tangents, reached: np.ndarray, tolerance: np.ndarray
+) -> Cells:
     """The cells that replace these open ones: each either split, or with more samples."""
-    can_split = cells.high - cells.low > np.array([1, 1, 0, 0])  # a range of SNRs is at least one box
-    curvature = np.where(can_split, np.maximum(found.curvature, np.finfo(float).tiny), 0)
-    # Halving a range quarters its curvature, so those within half of the largest would be next anyway.
-    along = curvature >= curvature.max(1, keepdims=True) / 2
-    is_noisy = found.margin > np.maximum(curvature.sum(1), tolerance / 3)
-
-    # More samples also lift a cell's scrambles clear of the entropy, unless its centre is all but saturated.
-    # It then waits for the analytic bound, which closes it on a smaller range of SNRs.
+    # The room below the target must hold both the plane's rise across the cell and the margin.
+    room = (np.maximum(reached - found.level, -tolerance / 3) + tolerance).min((1, 2))
     has_no_bound = np.isposinf(found.ceiling).any((1, 2))
-    is_saturated = found.reached.max((1, 2)) > entropy - tolerance
-    narrows = has_no_bound & is_saturated & can_split[:, :2].any(1)
-    along[narrows] = can_split[narrows] & (np.arange(4) < 2)
+    is_flat = (found.rise < (1 - _LEAST_MARGIN_SHARE) * room) & (cells.blocks < _MOST_BLOCKS)
+    most = np.where(np.arange(4) < 2, cells.high - cells.low, np.where(cells.high > cells.low, np.inf, 1))
+    curvature = found.curvature + np.finfo(float).tiny
+    allowed = _RISE_SHARE * room * curvature.sum(1) / np.maximum(found.rise, curvature.sum(1))
+    pieces = np.where(is_flat[:, None], 1, _pieces(curvature, allowed, most))
 
-    resamples = (is_noisy | has_no_bound) & ~narrows & (cells.blocks < _MOST_BLOCKS)
-    return _halved(cells._replace(blocks=cells.blocks * (1 + resamples)), along & ~resamples[:, None])
+    # A piece that may close gets the samples that it will need. Others need only enough to guide the search.
+    rise = found.rise * (curvature / pieces**2).sum(1) / curvature.sum(1)
+    margin = np.where(is_flat, found.margin, student_factor(spec) * found.stderr)
+    wanted = np.where(rise < room, np.maximum(room - rise, _LEAST_MARGIN_SHARE * room), rise + room)
+    doublings = np.clip(np.ceil(np.log2(margin / wanted + 1e-9) / _ERROR_ORDER), -2, 3)
+    doublings = np.where(is_flat | (has_no_bound & (rise < room)), np.maximum(doublings, 1), doublings)
+
+    # A saturated centre gives no bound however many samples it has. Its cell waits for the analytic bound,
+    # which closes it on a smaller range of SNRs.
+    is_saturated = ((reached + tolerance >= grid.entropy_of(spec)) & np.isfinite(found.level)).any((1, 2))
+    narrows = is_flat & has_no_bound & is_saturated & (found.margin < room) & (most[:, :2] > 1).any(1)
+    pieces[narrows, :2], doublings[narrows] = np.minimum(most[narrows, :2], 2), 0
+    blocks = np.clip(cells.blocks * 2**doublings, 1, _MOST_BLOCKS).astype(int)
+    return _split(cells._replace(blocks=blocks), pieces)
+
+
+def _tolerated_share(spec: TableSpec, tile: grid.Tile) -> Float[np.ndarray, "NODES NODES"]:
+    strong, weak = 1 + grid.snr_at(grid.node_steps(tile))
+    spread = np.maximum(strong[:, None] / weak[None] / _WIDE_SPREAD, 1) if spec.field == "complex" else 1
+    return _TOLERANCE[spec.field] * (joint_size(spec.inputs) / 256) ** (1 / 5) * spread ** (1 / 3)
 
 
 class _Search:
@@ -93,19 +130,25 @@ class _Search:
         self.entropy, self.estimates_left = grid.entropy_of(spec), MOST_ESTIMATES
         self.analytic = grid.highest_corners(grid.analytic_corners(spec, tile))
         self.reached, self.ceiling, self.estimate = np.full((3, grid.NODES, grid.NODES), -np.inf)
+        self.share = _tolerated_share(spec, tile)
         self.angles = np.zeros((grid.NODES, grid.NODES, 2))
 
     def tolerance(self) -> Float[np.ndarray, "NODES NODES"]:
-        share = _TOLERANCE * (joint_size(self.spec.inputs) / 256) ** 0.25
-        return share * np.maximum(self.reached, _LEAST_SHARE * self.entropy)
+        return np.maximum(
+            self.share * np.maximum(self.reached, _LEAST_SHARE * self.entropy), _LEAST_TOLERANCE
+        )
 
     def estimated(self, cells: Cells) -> Tangents:
         """The tangents of new cells, whose rotations may also be the best so far."""
         found = tangents_of(self.spec, self.tile, cells, self.random)
         self.estimates_left -= len(cells.low)
-        wins = found.reached.max(0) > self.reached
-        self.angles[wins] = ((cells.low + cells.high) / 2)[found.reached.argmax(0)[wins], 2:]
-        self.reached = np.maximum(self.reached, found.reached.max(0))
+        # A target that is too high would loosen the ceiling. So distrust a large modelled term, and allow for
+        # the luck in the best of many estimates.
+        doubt = 2 * np.maximum(found.bend - self.tolerance() / 3, 0) + 2 * found.stderr[:, None, None]
+        reached = found.level - doubt
+        wins = reached.max(0) > self.reached
+        self.angles[wins] = ((cells.low + cells.high) / 2)[reached.argmax(0)[wins], 2:]
+        self.reached = np.maximum(self.reached, reached.max(0))
         return found
 
     def close(self, found: Tangents, is_last: bool) -> Bool[np.ndarray, " cells"]:
@@ -125,10 +168,10 @@ class _Search:
         found = self.estimated(cells)
         while not (closes := self.close(found, is_last=self.estimates_left < _MOST_CHILDREN)).all():
             cells, found = _rows(cells, ~closes), _rows(found, ~closes)
-            order = np.argsort((self.reached - found.reached).min((1, 2)), kind="stable")
+            order = np.argsort((self.reached - found.level).min((1, 2)), kind="stable")
             count = max(int(_SHARE_PER_ROUND * len(order)), _LEAST_PER_ROUND)
             now, later = np.split(order, [min(count, self.estimates_left // _MOST_CHILDREN)])
-            new = _refined(_rows(cells, now), _rows(found, now), self.tolerance().min(), self.entropy)
+            new = _refined(self.spec, _rows(cells, now), _rows(found, now), self.reached, self.tolerance())
             cells = _joined(_rows(cells, later), new)
             found = _joined(_rows(found, later), self.estimated(new))
 

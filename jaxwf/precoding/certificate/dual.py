@@ -57,7 +57,9 @@ class Constraints(NamedTuple):
         arrivals, losses = np.asarray(budget.arrivals), budget.losses
         peak = None if budget.peak is None else np.asarray(budget.peak)
         if losses is None:
-            return cls(arrivals, 0 * arrivals, np.r_[0, np.asarray(budget.carry_limit)[:-1]], peak, 0, 0, 1)
+            return cls(
+                arrivals, 0 * arrivals, np.r_[0, np.asarray(budget.carry_limit)[:-1]], peak, 0.0, 0.0, 1.0
+            )
         # No slot can be handed more than the whole harvest, so twice that is as good as no limit.
         room = np.full_like(arrivals, 2 * arrivals.sum()) if losses.room is None else np.asarray(losses.room)
         figures = map(float, (losses.overhead, losses.decay, losses.charge_efficiency))

@@ -15,7 +15,7 @@ from jaxwf.constellations import Constellation, Field, prelog
 from jaxwf.precoding.tables.table import TableSpec, grid
 
 STEP = 1 / 32  # in u. The grid alone then loosens a ceiling by at most 0.001 nats
-BOXES = 8  # along each side of a tile
+BOXES = 16  # along each side of a tile
 NODES = BOXES + 1
 
 Tile = tuple[int, int]  # its place along the strong mode's axis, and along the weak mode's

@@ -29,7 +29,7 @@ from jaxwf.precoding.certificate import grid, sphere
 from jaxwf.precoding.tables.table import TableSpec
 
 CONFIDENCE = 0.999  # that no estimate in a whole table is too low by more than its margin
-MOST_ESTIMATES = 2**15  # per tile. The confidence counts this many, whether they are made or not
+MOST_ESTIMATES = 2**16  # per tile. The confidence counts this many, whether they are made or not
 # Fewer scrambles would widen Student's t, and more would each be too short to spread their points evenly.
 SCRAMBLES = 32
 BLOCK = 32  # samples; a scramble has a whole number of blocks, so that one compilation serves them all
@@ -50,11 +50,15 @@ class Tangents(NamedTuple):
     ceiling: Float[np.ndarray, "cells NODES NODES"]  # the bound, with its margin; +∞ if there is none
     estimate: Float[np.ndarray, "cells NODES NODES"]  # the bound without its margin
     # The rest only guides the search, and need not be true.
-    reached: Float[np.ndarray, "cells NODES NODES"]  # about what the centre's rotation carries
+    level: Float[np.ndarray, "cells NODES NODES"]  # about what the centre's rotation carries
+    bend: Float[np.ndarray, "cells NODES NODES"]  # how large the second-order term of `level` may be
+    stderr: Float[np.ndarray, " cells"]  # of the information at the centre
     margin: Float[np.ndarray, " cells"]  # the largest of any vertex
+    rise: Float[np.ndarray, " cells"]  # the most by which the plane exceeds `level`
     curvature: Float[np.ndarray, "cells 4"]  # about how far each coordinate's range lifts the plane above I
 
 
+@functools.lru_cache(maxsize=16)
 def student_factor(spec: TableSpec) -> float:
     """The standard errors in a margin; about 11."""
     from scipy.special import stdtrit
@@ -137,7 +141,19 @@ def tangents_of(spec: TableSpec, tile: grid.Tile, cells: Cells, random: np.rando
     parts = mmse.mean(1)
     slopes = np.maximum(parts[:, :1] + np.array([1, -1]) * (parts[:, 1:] * point).sum(1, keepdims=True), 0)
     change = grid.snr_at(steps) - snr[..., None]
-    gains = slopes[..., None] * (change - change**2 / (2 * (1 + snr[..., None])))
-    cautious = nats.mean(1) - 2 * nats.std(1, ddof=1) / SCRAMBLES**0.5  # the best of many is often lucky
-    reached = cautious[:, None, None] + gains[:, 0, :, None] + gains[:, 1, None, :] + outside
-    return Tangents(ceiling, estimate, reached, margin.max((1, 2, 3)), _curvature(cells, snr, slopes))
+    first, second = slopes[..., None] * change, slopes[..., None] * change**2 / (2 * (1 + snr[..., None]))
+    gain, bend = (terms[:, 0, :, None] + terms[:, 1, None, :] for terms in (first, second))
+    level = nats.mean(1)[:, None, None] + gain - bend
+    # Near saturation, the information bends as `H(s) - I` decays exponentially, which is more than that.
+    missing = np.maximum(grid.entropy_of(spec) - nats.mean(1), _ROUNDING)
+    bend = np.maximum(bend, gain**2 / (2 * missing[:, None, None]))
+    return Tangents(
+        ceiling=ceiling,
+        estimate=estimate,
+        level=level + outside,
+        bend=bend,
+        stderr=nats.std(1, ddof=1) / SCRAMBLES**0.5,
+        margin=margin.max((1, 2, 3)),
+        rise=(estimate - level).max((1, 2)),
+        curvature=_curvature(cells, snr, slopes),
+    )

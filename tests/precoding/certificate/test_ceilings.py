@@ -23,7 +23,9 @@ def spec_of(inputs, field):
 
 
 def by_quadrature(spec, snr, rotation, nodes=40):
-    points, probabilities = ([np.asarray(getattr(s, name)) for s in spec.inputs] for name in ("points", "probabilities"))
+    points, probabilities = (
+        [np.asarray(getattr(s, name)) for s in spec.inputs] for name in ("points", "probabilities")
+    )
     channel = np.sqrt(snr)[:, None] * rotation.conj().T
     return oracles.hermite(channel, points, probabilities, nodes, spec.field == "complex")[0]
 
@@ -73,7 +75,9 @@ def test_the_vertices_enclose_a_cell_and_give_the_trace():
     ],
 )
 def test_the_symmetries_follow_from_the_points(inputs, field, low, high):
-    np.testing.assert_allclose(sphere.distinct_angles(spec_of(inputs, field)), np.pi * np.array([(low, 0), high]))
+    np.testing.assert_allclose(
+        sphere.distinct_angles(spec_of(inputs, field)), np.pi * np.array([(low, 0), high])
+    )
 
 
 def most_over_angles(spec, snr, count, nodes=40):
@@ -92,7 +96,9 @@ def test_a_shipped_real_ceiling_is_just_above_the_best_angle_between_its_nodes(i
     spec, rng = spec_of(inputs, "real"), np.random.default_rng(0)
     for tile in (1, 0), (4, 2), (6, 0):
         snr = random_snr(rng, tile)
-        excess = ceiling_bits(spec, tile, tiles.shipped(spec)[tile].nats, snr) - most_over_angles(spec, snr, 48)
+        excess = ceiling_bits(spec, tile, tiles.shipped(spec)[tile].nats, snr) - most_over_angles(
+            spec, snr, 48
+        )
         assert 0 <= excess < 0.01
 
 
@@ -118,7 +124,9 @@ def test_a_dense_search_over_angle_and_powers_comes_close_to_the_dual_table_from
             return per_nat * point[:2] ** 2 @ prices - bits(point, 48)
 
         options = {"xatol": 1e-2, "fatol": 1e-5}
-        found = -min(optimize.minimize(loss, x, method="Nelder-Mead", options=options).fun for x in starts[best])
+        found = -min(
+            optimize.minimize(loss, x, method="Nelder-Mead", options=options).fun for x in starts[best]
+        )
         assert 0 <= per_nat * whole.best(prices[:, None]).value[0] - found < 0.01
 
 
@@ -129,7 +137,9 @@ def test_no_entry_of_a_pair_table_is_above_the_ceiling(spec):
         pytest.skip("these constellations have no shipped pair table")
     snr, pairs = table.grid(spec.inputs, spec.field), store.load(spec)
     places = map(tuple, (grid.steps_at(snr) // grid.BOXES).astype(int).tolist())
-    limits = [ceiling_bits(spec, t, tiles.shipped(spec)[t].nats, x)[0] for t, x in zip(places, snr, strict=True)]
+    limits = [
+        ceiling_bits(spec, t, tiles.shipped(spec)[t].nats, x)[0] for t, x in zip(places, snr, strict=True)
+    ]
     excess = limits - pairs.bits
     assert excess.min() > -0.003 and excess.max() < 0.007 * sum(stream.entropy for stream in spec.inputs)
 
@@ -169,13 +179,17 @@ def test_the_margin_is_the_standard_error_of_the_plane_times_students_factor():
     spec, tile, count = spec_of(SKEWED, "real"), (6, 1), 200
     low, high = (np.tile(ends, (count, 1)) for ends in ([48.0, 8, 0.9, 0], [56.0, 16, 0.9, 0]))
     with store.standard_settings():
-        found = tangents.tangents_of(spec, tile, tangents.Cells(low, high, np.ones(count, int)), np.random.default_rng(0))
+        found = tangents.tangents_of(
+            spec, tile, tangents.Cells(low, high, np.ones(count, int)), np.random.default_rng(0)
+        )
     for corner in np.s_[:, 0, 0], np.s_[:, -1, -1]:
         margin = (found.ceiling - found.estimate)[corner].mean()
         assert margin / found.estimate[corner].std() == pytest.approx(tangents.student_factor(spec), rel=0.15)
 
 
-@pytest.mark.parametrize(("name", "field"), [("bpsk", "real"), ("bpsk", "complex"), ("64qam", "complex"), (SKEWED, "real")])
+@pytest.mark.parametrize(
+    ("name", "field"), [("bpsk", "real"), ("bpsk", "complex"), ("64qam", "complex"), (SKEWED, "real")]
+)
 def test_the_ceiling_of_one_stream_is_just_above_its_information(name, field):
     own, snr = ceiling.of_stream(TableSpec(as_streams(name, 1), field)), np.geomspace(1e-6, 1e6, 3000)
     limits = np.interp(snr, own.strong, own.nats[:, 0]) / grid.in_nats(1, field)
@@ -192,4 +206,6 @@ def test_mending_restores_spoilt_entries_and_leaves_the_others():
     mended, gains = mending.mended(spec, spoilt, tiles.shipped(spec))
     assert len(gains) == 3 and gains.min() > 0.1
     np.testing.assert_allclose(mended.bits, pairs.bits, atol=2e-3)
-    jax.tree.map(lambda a, b: np.testing.assert_array_equal(*(np.delete(x, entries, 0) for x in (a, b))), mended, pairs)
+    jax.tree.map(
+        lambda a, b: np.testing.assert_array_equal(*(np.delete(x, entries, 0) for x in (a, b))), mended, pairs
+    )

@@ -20,7 +20,9 @@ FIGURES = {
     "leakage": 0.3,
     "charge_efficiency": 0.6,
 }
-NODES = {"ideal": None, "all": wf.Hardware(**FIGURES)} | {k: wf.Hardware(**{k: v}) for k, v in FIGURES.items()}
+NODES = {"ideal": None, "all": wf.Hardware(**FIGURES)} | {
+    k: wf.Hardware(**{k: v}) for k, v in FIGURES.items()
+}
 
 
 def link(seed, hardware, limited):
@@ -80,7 +82,9 @@ def test_any_multipliers_give_a_bound(node):
     current = best_multipliers(dual)
     least = exact_bits(dual, current)
     for spread in np.geomspace(1, 1e-3, 1500):
-        moved = Multipliers(*(m + spread * rng.normal(size=m.shape) * (rng.random(m.shape) < 0.2) for m in current))
+        moved = Multipliers(
+            *(m + spread * rng.normal(size=m.shape) * (rng.random(m.shape) < 0.2) for m in current)
+        )
         if (value := exact_bits(dual, moved)) < least:
             current, least = moved, value
     assert least >= best * (1 - 1e-7)
