@@ -65,6 +65,11 @@ class Driver:
         """Report one more unit of progress, once `result` has been computed."""
         self._report(result, self._done + 1)
 
+    def nested(self) -> Progress:
+        """A `progress` for work that has a driver of its own, and whose units count towards this total."""
+        start = self._done
+        return lambda done, _: self._report(None, start + done)
+
     def _report(self, result: Any, done: int) -> None:
         if is_traced(result):
             return

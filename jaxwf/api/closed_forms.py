@@ -12,10 +12,11 @@ from jaxwf._runtime.tracing import is_traced
 from jaxwf.api.padding import Padding
 from jaxwf.baselines.nda_fsa import search_epochs
 from jaxwf.model.precoders import checked_powers
-from jaxwf.model.problem import Problem, require_problem
+from jaxwf.model.problem import Problem, require_fixed_inputs, require_problem
 from jaxwf.model.solution import Solution
 from jaxwf.waterfilling import closed_form
 from jaxwf.waterfilling.bounds import upper
+from jaxwf.waterfilling.ordering import can_gain_by_ordering
 from jaxwf.waterfilling.projection import nearest_feasible
 
 
@@ -25,6 +26,8 @@ def mercury_water_flowing(
     """The powers with the most bits for `V = I`, under energy causality and the problem's other limits.
 
     A stream with the gain `λ` gets `p = mmse⁻¹(min(1, 1 / (W λ))) / λ`, where `W` is its slot's water level.
+    With an `AdaptiveModulation`, the modulation is chosen together with the powers, for the most bits on the
+    problem's receiver. The result is never below that of any one choice held fixed.
 
     Args:
         problem: the channels, the harvest and the inputs.
@@ -44,11 +47,12 @@ def mercury_water_flowing(
     """
     require_problem(problem)
     require_flag("ordered", ordered)
-    ordered = bool(ordered) and len(set(problem.inputs)) > 1  # equal inputs have nothing to exchange
+    ordered = bool(ordered) and can_gain_by_ordering(problem)
     if algorithm == "bisection":
         return padded_closed_form(problem, ordered=ordered)
     if algorithm not in ("nda", "fsa"):
         raise ValueError(f"`algorithm` is {algorithm!r}; use 'bisection', 'nda' or 'fsa'.")
+    require_fixed_inputs(problem, f"algorithm={algorithm!r}", "Use the default algorithm")
     return search_epochs(problem, algorithm, ordered)
 
 

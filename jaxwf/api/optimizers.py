@@ -13,11 +13,21 @@ from jaxwf._runtime.driver import Progress
 from jaxwf._runtime.tracing import is_traced
 from jaxwf.api.closed_forms import bound_and_powers, padded_closed_form
 from jaxwf.api.padding import Padding, bucket
+from jaxwf.model.modulation import AdaptiveModulation
 from jaxwf.model.precoders import checked_powers, checked_rotations, identities
-from jaxwf.model.problem import Problem, gains_shape, receiver_of, require_problem
+from jaxwf.model.problem import (
+    Problem,
+    fixed_inputs,
+    gains_shape,
+    receiver_of,
+    require_fixed_inputs,
+    require_problem,
+)
 from jaxwf.model.solution import Solution
 from jaxwf.precoding import powers, solver, user_objective
 from jaxwf.precoding.ascent import RotationOptimizer
+from jaxwf.precoding.choices import plan as choice_plan
+from jaxwf.precoding.choices import solver as choice_solver
 from jaxwf.precoding.method import Method
 from jaxwf.precoding.starts import point_like
 from jaxwf.precoding.user_objective import UserFunction
@@ -61,8 +71,9 @@ def optimize_powers(
         [[2.0], [2.0]]
     """
     require_problem(problem)
+    require_fixed_inputs(problem, "optimize_powers", "Use mercury_water_flowing or optimize_precoders")
     if rotations is not None:
-        receiver_of(problem).require_estimable(problem.inputs)
+        receiver_of(problem).require_estimable(fixed_inputs(problem))
         rotations = checked_rotations(problem, rotations)
     effort = powers.effort_for(problem, samples, steps)
     return powers.optimize(problem, rotations, effort, as_key(key), padded_closed_form, progress)
@@ -88,6 +99,11 @@ def optimize_precoders(
     the result is not a certified optimum. `stats["gap"]`, its distance to the tight `upper_bound`, is the
     most that could be missing. The result is never below `mercury_water_flowing`, ordered or not. All bits
     are those of the problem's receiver.
+
+    With an `AdaptiveModulation`, the modulation is chosen too, and the result is not below that of any one
+    choice held fixed by more than its error. The options then apply to each choice, and `init`, `optimizer`
+    and `objective` are refused. On a large problem, "auto" warns and rotates a choice of more than 4096 joint
+    symbols only in pairs, or not at all.
 
     Args:
         problem: the channels, the harvest and the inputs.
@@ -137,9 +153,19 @@ def optimize_precoders(
     options: dict[str, Any] = {"starts": starts, "steps": steps, "samples": samples}
     options |= {"init": init, "optimizer": optimizer, "objective": objective}
     given = {name: value for name, value in options.items() if value is not None}
-    plan = solver.plan_for(problem, method, group_size, given)
+    for name in given.keys() & {"init", "optimizer", "objective"}:
+        require_fixed_inputs(problem, f"`{name}`", "Leave it out")
     receiver_of(problem).prepare(problem.energy.dtype)
+    analytic = solver.AnalyticSolvers(padded_closed_form, bound_and_powers)
+    if isinstance(problem.inputs, AdaptiveModulation):
+        choices = choice_plan.plan_for(problem, method, group_size, given)
+        padding = Padding(0, 0) if is_traced(key) else _padding(problem, has_objective=False)
+        arguments = solver.Arguments(padding.pad_problem(problem))
+        return padding.cut_solution(
+            choice_solver.optimize(choices, arguments, as_key(key), analytic, progress)
+        )
 
+    plan = solver.plan_for(problem, method, group_size, given)
     first = None if init is None else lax.stop_gradient(_checked_init(problem, init))
     padding = Padding(0, 0) if is_traced((first, key)) else _padding(problem, objective is not None)
     padded = padding.pad_problem(problem)
@@ -149,7 +175,6 @@ def optimize_precoders(
         init=None if first is None else _padded_init(problem, padding, *first),
         optimizer=RotationOptimizer.of(optimizer, point_like(padded, plan.approach.layout)),
     )
-    analytic = solver.AnalyticSolvers(padded_closed_form, bound_and_powers)
     return padding.cut_solution(solver.optimize(plan, arguments, as_key(key), analytic, progress))
 
 

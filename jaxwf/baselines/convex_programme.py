@@ -20,7 +20,7 @@ from jax import Array
 from jaxwf.baselines.energy_model import Node, feasible
 from jaxwf.model.hardware import Hardware
 from jaxwf.model.prepared_problem import PreparedProblem, assemble, time_last
-from jaxwf.model.problem import Problem, require_concrete
+from jaxwf.model.problem import Problem, require_concrete, require_fixed_inputs
 from jaxwf.model.solution import Solution
 from jaxwf.waterfilling.mercury import gaussian_streams, implied_level
 
@@ -172,6 +172,7 @@ def cvxpy_baseline(problem: Problem) -> Solution:
     is the level that each slot's own powers imply.
     """
     require_concrete(problem, "cvxpy_baseline")
+    require_fixed_inputs(problem, "cvxpy_baseline", "Use directional_water_filling, which chooses too")
     gains, duration = np.asarray(problem.gains, float), float(problem.slot_duration)
     capacity = np.inf if problem.capacity is None else float(problem.capacity)
     peak = np.broadcast_to(np.inf if problem.peak_power is None else problem.peak_power, len(gains)).astype(

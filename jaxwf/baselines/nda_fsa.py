@@ -18,7 +18,7 @@ from jaxwf.information.scalar.streams import Streams
 from jaxwf.model.energy_budget import Budget
 from jaxwf.model.hardware import is_ideal
 from jaxwf.model.prepared_problem import PreparedProblem
-from jaxwf.model.problem import Problem, require_concrete
+from jaxwf.model.problem import Problem, fixed_inputs, require_concrete
 from jaxwf.model.solution import Solution
 from jaxwf.waterfilling.allocation import Allocation
 from jaxwf.waterfilling.mercury import implied_level, water_fill
@@ -79,7 +79,7 @@ class _Pools:
         energy[0] = self.energy[slots].sum()
         peak = None if self.peak is None else padded(self.peak)
         found = jax.device_get(
-            _fill(self.problem.inputs, self.problem.field, padded(self.gains), energy, peak)
+            _fill(fixed_inputs(self.problem), self.problem.field, padded(self.gains), energy, peak)
         )
         self.converged &= bool(found.converged)
         return _Epoch(first, stop, float(found.log_level[0]), found.powers[..., :length])

@@ -27,11 +27,15 @@ from jaxwf.causal.forecast import HORIZON, Forecast, Harvest, forecast
 from jaxwf.causal.idle_reserve import DarkSpells, learned_reserve
 from jaxwf.causal.policy import Observation, Policy, SelfReserving
 from jaxwf.causal.tuning import Tuning
+from jaxwf.information.receivers import receiver_named
 from jaxwf.information.scalar.streams import Streams
 from jaxwf.model.battery import Battery, at_most
 from jaxwf.model.energy_budget import Budget
+from jaxwf.model.modulation import AdaptiveModulation
 from jaxwf.model.prepared_problem import time_last
 from jaxwf.waterfilling.allocation import allocate
+from jaxwf.waterfilling.choices.parallel import ParallelChoices
+from jaxwf.waterfilling.demand import Demand
 from jaxwf.waterfilling.lossy.bursts import find_thresholds
 from jaxwf.waterfilling.mercury import Mercury, most_power
 
@@ -40,6 +44,9 @@ _MOST_MEMORY = 2**20  # slots. Every slot sorts all the gains that the policy re
 # The cap on `leakage × time` between now and a stage. Nothing is saved for a stage so far away, and without
 # the cap its energy, scaled up by exp(leakage × time), would swamp that of the other stages in rounding.
 _MOST_DECAY = 8.0
+# A bin stands for many slots with various gains, so it may share its time among the choices of modulation
+# whose Lagrangians are within about this share of its rate. That also makes the plan's demand smooth.
+_CHOICE_SOFTNESS = 0.01
 _NO_PEAK = 1e20  # watts that stand in for an infinite peak, whose products would spoil derivatives
 
 
@@ -59,6 +66,7 @@ def adaptive(memory: int = _MEMORY) -> Policy:
     overflow, it values later slots less.
 
     With hardware, it keeps a reserve for the idle power that it learns from the dark spells seen so far.
+    With an `AdaptiveModulation`, the forecast slots choose their modulation too.
     """
     return SelfReserving(_initialiser(require_count("memory", memory, most=_MOST_MEMORY)), _shipped_step)
 
@@ -87,7 +95,8 @@ def _step(tuning: Tuning, seen: Observation, before: _History) -> tuple[Any, _Hi
         seen = _without_idle_power(seen, spells, surplus)
     history = _remember(seen, before)._replace(spells=spells)
     future = forecast(tuning, seen, history.harvest, history.gains, slot=before.slots)
-    plan = _first_slot_of_plan if seen.hardware is None else _first_slot_on_hardware
+    is_plain = seen.hardware is None and not isinstance(seen.inputs, AdaptiveModulation)
+    plan = _first_slot_of_plan if is_plain else _first_slot_by_bins
     return plan(seen, future), history
 
 
@@ -121,6 +130,7 @@ def _without_idle_power(seen: Observation, spells: DarkSpells, surplus: Array) -
 
 def _first_slot_of_plan(seen: Observation, future: Forecast) -> Array:
     """The plan's slots are this one and the stages. Its subcarriers are the real ones, once for each bin."""
+    assert not isinstance(seen.inputs, AdaptiveModulation)
     streams = Streams.of(seen.inputs, seen.field)
     budget = _plan_budget(seen, future)
     plan = allocate(_plan_demand(streams, seen, future, budget), budget)
@@ -128,12 +138,13 @@ def _first_slot_of_plan(seen: Observation, future: Forecast) -> Array:
     return nan_unless(plan.converged, plan.powers[:, :subcarriers, 0].T.reshape(seen.gains.shape))
 
 
-def _first_slot_on_hardware(seen: Observation, future: Forecast) -> tuple[Array, Array]:
-    """Plan with the circuits, the amplifier, the leakage and the charging loss, and spend this slot's share.
+def _first_slot_by_bins(seen: Observation, future: Forecast) -> Array | tuple[Array, Array]:
+    """The plan in which each bin decides as a whole slot: whether to send, and with which modulation.
 
-    The plan counts energy as charge in the battery, in units of radiated power × slot.
+    It covers the circuits, the amplifier, the leakage and the charging loss, and counts energy as charge in
+    the battery, in units of radiated power × slot. This slot then makes the best use of its share.
     """
-    hardware, streams = Battery.of(seen).node, Streams.of(seen.inputs, seen.field)
+    hardware = Battery.of(seen).node
     joules = seen.slot_duration / hardware.amplifier_efficiency  # of one unit of the plan's energy
     overhead, slots = hardware.circuit_power * hardware.amplifier_efficiency, jnp.append(1, future.slots)
 
@@ -155,7 +166,7 @@ def _first_slot_on_hardware(seen: Observation, future: Forecast) -> tuple[Array,
     # The plan's demand has a slot for each bin of each stage. This slot's gains fill all of its bins.
     now = jnp.broadcast_to(jnp.atleast_2d(seen.gains)[None], future.gains.shape)
     gains = time_last(jnp.stack([now, *[future.gains] * len(future.slots)], 1).reshape(-1, *now.shape[1:]))
-    demand = Mercury.of(streams, gains, most=budget.total() / efficiency + overhead)
+    demand = _bin_demand(seen, gains, most=budget.total() / efficiency + overhead)
     on, converged = find_thresholds(demand, overhead)
     multiplicity = future.probabilities[:, None] * (slots * jnp.exp(decay))[None]
     bins = Bins(on, multiplicity, jnp.pad(future.log_discount, (1, 0)) + decay, charging)
@@ -163,8 +174,15 @@ def _first_slot_on_hardware(seen: Observation, future: Forecast) -> tuple[Array,
 
     # This slot draws the charge that the plan gave it, plus the charging loss that it avoids by sending now.
     cost = joules * plan.powers[0, :, 0].sum()
-    powers, duty = best_use(seen, cost + (1 - efficiency) * at_most(cost / efficiency, fresh_now))
-    return nan_unless(converged & plan.converged, powers), duty
+    draw = cost + (1 - efficiency) * at_most(cost / efficiency, fresh_now)
+    return best_use(seen, draw, is_valid=converged & plan.converged)
+
+
+def _bin_demand(seen: Observation, gains: Array, most: Array) -> Demand:
+    if not isinstance(seen.inputs, AdaptiveModulation):
+        return Mercury.of(Streams.of(seen.inputs, seen.field), gains, most)
+    choices = ParallelChoices.of(seen.inputs, seen.field, receiver_named(seen.receiver), gains, most)
+    return choices.replace(softness=_CHOICE_SOFTNESS)
 
 
 def _plan_budget(seen: Observation, future: Forecast) -> Budget:

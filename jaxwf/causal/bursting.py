@@ -11,29 +11,44 @@ from jaxtyping import Float
 
 from jaxwf._runtime.arrays import nan_unless
 from jaxwf.causal.policy import Observation
-from jaxwf.information.scalar.streams import Streams
+from jaxwf.information.receivers import receiver_named
 from jaxwf.model.battery import Battery, at_most
 from jaxwf.model.energy_budget import Budget
 from jaxwf.model.hardware import Hardware
 from jaxwf.model.prepared_problem import time_last
+from jaxwf.waterfilling.allocation import Allocation
+from jaxwf.waterfilling.choices.parallel import water_fill_inputs
 from jaxwf.waterfilling.demand import Demand
 from jaxwf.waterfilling.level import Level
 from jaxwf.waterfilling.lossy.bursts import Bursts
-from jaxwf.waterfilling.mercury import water_fill
 
 # The range of log levels over which a forecast slot turns on. It makes the demand smooth, and is far less
 # than the error of any forecast.
 _RAMP = 0.05
 
 
-def best_use(seen: Observation, joules: Array) -> tuple[Array, Array]:
-    """The powers and the duty cycle that send the most bits in this slot with `joules` of energy."""
-    node = Battery.of(seen).node
-    radio = Hardware(node.circuit_power, node.amplifier_efficiency)  # The store's losses are already paid
-    budget = Budget.of(Battery(seen.slot_duration, None, seen.peak_power, radio), joules[None])
-    found = water_fill(Streams.of(seen.inputs, seen.field), time_last(seen.gains[None]), budget)
+def _best_within(seen: Observation, budget: Budget) -> Allocation:
+    """The best allocation of this slot's `budget`, with powers shaped like its gains, or NaN on failure."""
+    gains, receiver = time_last(seen.gains[None]), receiver_named(seen.receiver)
+    found = water_fill_inputs(seen.inputs, seen.field, receiver, gains, budget)[1]
+    return found._replace(powers=nan_unless(found.converged, found.powers.T.reshape(seen.gains.shape)))
+
+
+def best_use(seen: Observation, joules: Array, is_valid: Array) -> Array | tuple[Array, Array]:
+    """The request that sends the most bits in this slot with `joules` of energy, or NaN unless `is_valid`.
+
+    It is the powers, and with hardware the pair of the powers and the duty cycle.
+    """
+    if seen.hardware is None:
+        power = at_most(joules / seen.slot_duration, seen.peak_power)
+        return nan_unless(is_valid, _best_within(seen, Budget.separate(power[None])).powers)
+    radio = Hardware(seen.hardware.circuit_power, seen.hardware.amplifier_efficiency)
+    # The losses of the store have been paid already.
+    found = _best_within(
+        seen, Budget.of(Battery(seen.slot_duration, None, seen.peak_power, radio), joules[None])
+    )
     assert found.duty is not None
-    return nan_unless(found.converged, found.powers.T.reshape(seen.gains.shape)), found.duty[0]
+    return nan_unless(is_valid, found.powers), found.duty[0]
 
 
 class Charging(NamedTuple):

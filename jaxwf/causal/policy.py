@@ -10,9 +10,17 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxwf._runtime.checks import as_numbers, cast, float_dtype, require, require_nonnegative, require_rules
-from jaxwf.constellations import Constellation, Field, Inputs, as_streams, resolve_field
+from jaxwf.constellations import Field, Inputs, resolve_field
+from jaxwf.information.receivers import DEFAULT_RECEIVER, receiver_named
 from jaxwf.model.declared_fields import DURATION, LIMIT
 from jaxwf.model.hardware import Hardware, checked_hardware
+from jaxwf.model.modulation import (
+    AdaptiveModulation,
+    ProblemInputs,
+    as_problem_inputs,
+    constellations_of,
+    stream_count,
+)
 
 _LEAVES = (
     "gains",
@@ -37,25 +45,28 @@ class Observation:
         arrival: joules that have just arrived, including any that the battery could not take.
         battery: joules that can be spent, with the arrival. This slot's idle energy is left out, and so is
             the `reserve` of `simulate`.
-        inputs: one constellation a stream; the constructor takes what `Problem` takes.
+        inputs: one constellation a stream, or an `AdaptiveModulation`; the constructor takes what `Problem`
+            takes.
         remaining: slots left, counting this one; None if no end is known.
         slot_duration: seconds.
         capacity: joules that the battery holds, or None.
         peak_power: the most that `Σ p` may be in this slot, or None.
         field: "real" or "complex".
         hardware: the node's figures, or None for an ideal one.
+        receiver: whose bits count. The built-in policies need it only to choose the modulation.
     """
 
     gains: Array
     arrival: Array
     battery: Array
-    inputs: tuple[Constellation, ...]
+    inputs: ProblemInputs
     remaining: Array | None
     slot_duration: Array
     capacity: Array | None
     peak_power: Array | None
     field: Field
     hardware: Hardware | None = None
+    receiver: str = DEFAULT_RECEIVER
 
     def __init__(
         self,
@@ -63,13 +74,14 @@ class Observation:
         gains: ArrayLike | list,
         arrival: ArrayLike,
         battery: ArrayLike,
-        inputs: Inputs,
+        inputs: Inputs | AdaptiveModulation,
         remaining: ArrayLike | None = None,
         slot_duration: ArrayLike = 1.0,
         capacity: ArrayLike | None = None,
         peak_power: ArrayLike | None = None,
         field: Field | None = None,
         hardware: Hardware | None = None,
+        receiver: str = "joint",
     ) -> None:
         dtype = float_dtype(gains)
         given = {"gains": gains, "arrival": arrival, "battery": battery, "slot_duration": slot_duration}
@@ -79,28 +91,30 @@ class Observation:
         for name, value in arrays.items():
             _check(name, value)
         count = arrays["gains"].shape[-1]
-        streams = as_streams(inputs, count)
-        if len(streams) != count:
+        streams = as_problem_inputs(inputs, count)
+        if stream_count(streams) != count:
             raise ValueError(
-                f"`inputs` has {len(streams)} constellations but `gains` has {count} streams; "
+                f"`inputs` has {stream_count(streams)} constellations but `gains` has {count} streams; "
                 "give one for each."
             )
+        receiver_named(receiver).require_inputs(constellations_of(streams))
         stored = {name: jnp.asarray(value) for name, value in arrays.items()}
         vars(self).update(
             optional | stored,
             inputs=streams,
-            field=resolve_field(field, streams),
+            field=resolve_field(field, constellations_of(streams)),
+            receiver=receiver,
             hardware=checked_hardware(hardware, dtype),
         )
 
     # JAX rebuilds pytrees around placeholders and batched leaves, which the constructor would refuse.
-    def tree_flatten(self) -> tuple[list, Field]:
-        return [getattr(self, name) for name in _LEAVES], self.field
+    def tree_flatten(self) -> tuple[list, tuple[Field, str]]:
+        return [getattr(self, name) for name in _LEAVES], (self.field, self.receiver)
 
     @classmethod
-    def tree_unflatten(cls, field: Field, leaves: Any) -> "Observation":
+    def tree_unflatten(cls, static: tuple[Field, str], leaves: Any) -> "Observation":
         observation = object.__new__(cls)
-        vars(observation).update(zip(_LEAVES, leaves, strict=True), field=field)
+        vars(observation).update(zip(_LEAVES, leaves, strict=True), field=static[0], receiver=static[1])
         return observation
 
 

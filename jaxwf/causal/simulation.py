@@ -2,6 +2,9 @@
 
 In each slot the node pays its idle power, the policy observes what is left above the reserve and asks for
 powers, and the battery takes one step with what is granted. Nothing in that loop reads a later slot.
+
+With a choice of modulation, a policy still asks only for powers. Each slot then sends the choice that carries
+the most bits with the powers that it was granted, as the link adaptation of a real radio does.
 """
 
 from collections.abc import Callable
@@ -21,7 +24,7 @@ from jaxwf.model.battery import Battery
 from jaxwf.model.prepared_problem import PreparedProblem, assemble, time_last
 from jaxwf.model.problem import Problem
 from jaxwf.model.solution import Solution
-from jaxwf.waterfilling.mercury import implied_level
+from jaxwf.waterfilling.choices.parallel import best_choices_for
 
 
 def _no_state(observation: Observation) -> None:
@@ -69,6 +72,7 @@ def _observe(problem: Problem, slot: dict[str, Any], spendable: Array) -> Observ
         capacity=problem.capacity,
         field=problem.field,
         hardware=problem.hardware,
+        receiver=problem.receiver,
     )
 
 
@@ -164,8 +168,16 @@ def scored(prepared: PreparedProblem, powers: Array, duty: Array | None, stats: 
     """The solution for a schedule from `spend`. One invalid request of the policy makes it invalid."""
     valid = stats["valid"].all()
     powers = time_last(jnp.where(valid, powers, 0))
-    level = implied_level(prepared.streams(), prepared.gains, powers)
-    return assemble(prepared.valid_if(valid), powers, level, duty=duty, idle=stats.get("idle"), stats=stats)
+    modulation, level = best_choices_for(prepared, powers)
+    return assemble(
+        prepared.valid_if(valid),
+        powers,
+        level,
+        duty=duty,
+        idle=stats.get("idle"),
+        modulation=modulation,
+        stats=stats,
+    )
 
 
 def run_policy(problem: Problem, policy: Policy) -> Solution:

@@ -12,17 +12,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxwf._runtime.arrays import nan_unless
 from jaxwf._runtime.checks import require_count
 from jaxwf._runtime.tracing import is_traced
 from jaxwf.causal._ratio import ratio
 from jaxwf.causal.bursting import best_use
 from jaxwf.causal.policy import Observation, Policy
-from jaxwf.information.scalar.streams import Streams
-from jaxwf.model.battery import at_most
-from jaxwf.model.energy_budget import Budget
-from jaxwf.model.prepared_problem import time_last
-from jaxwf.waterfilling.mercury import water_fill
 
 
 class _Window(NamedTuple):
@@ -43,14 +37,7 @@ def _step(window: Array, seen: Observation, state: _Window) -> tuple[Any, _Windo
         left = jnp.minimum(left, seen.remaining)
     # Nothing changes between events, so an equal share of what is left repeats the event's plan.
     state = _Window(seen.gains, jnp.maximum(left - 1, 0))
-    if seen.hardware is not None:
-        powers, duty = best_use(seen, ratio(seen.battery, left))
-        return (nan_unless(window >= 1, powers), duty), state
-    power = at_most(ratio(seen.battery, left) / seen.slot_duration, seen.peak_power)
-    streams = Streams.of(seen.inputs, seen.field)
-    found = water_fill(streams, time_last(seen.gains[None]), Budget.separate(power[None]))
-    powers = nan_unless(found.converged & (window >= 1), found.powers.T.reshape(seen.gains.shape))
-    return powers, state
+    return best_use(seen, ratio(seen.battery, left), is_valid=window >= 1), state
 
 
 def flowing_window(window: int | Array = 11) -> Policy:

@@ -2,6 +2,7 @@
 
 problem, solution   the two pytrees that every solver takes and returns
 modulation          the choices of adaptive modulation, of which fixed inputs are the simplest case
+choice_parts        the streams and groups that those choices have in common
 hardware, battery   the figures of a real node, and the equations of its energy
 idle_reserve        what an offline schedule owes to the idle power
 energy_budget       the same equations as the constraints that the solvers need

@@ -15,10 +15,20 @@ from jaxtyping import Bool, Float
 from jaxwf._runtime.arrays import nan_unless
 from jaxwf.information.scalar.streams import Streams
 from jaxwf.model.battery import ACCOUNTS, Battery, Flows
+from jaxwf.model.choice_parts import Parts, chosen
 from jaxwf.model.energy_budget import Budget
 from jaxwf.model.idle_reserve import obligations
+from jaxwf.model.modulation import ProblemInputs
 from jaxwf.model.precoders import identities, precoder_matrices
-from jaxwf.model.problem import Problem, fixed_inputs, gains_shape, modulation_shape, receiver_of, sanitised
+from jaxwf.model.problem import (
+    Problem,
+    fixed_inputs,
+    gains_shape,
+    modulation_shape,
+    receiver_of,
+    sanitised,
+    with_leaves,
+)
 from jaxwf.model.solution import Solution
 
 
@@ -37,6 +47,9 @@ class PreparedProblem(NamedTuple):
         battery = Battery.of(problem)._replace(hardware=None if ideal else problem.hardware)
         return cls(problem, valid, time_last(problem.gains), Budget.of(battery, problem.energy))
 
+    def with_inputs(self, inputs: ProblemInputs) -> "PreparedProblem":
+        return self._replace(problem=with_leaves(self.problem, inputs=inputs))
+
     def valid_if(self, condition: Array) -> "PreparedProblem":
         return self._replace(valid=self.valid & condition)
 
@@ -47,10 +60,23 @@ class PreparedProblem(NamedTuple):
         """`(K, F, N)` to the shape of the problem's gains."""
         return values.T.reshape(gains_shape(self.problem))
 
-    def parallel_bits(self, powers: Array) -> Array:
+    def parallel_bits(self, powers: Array, modulation: Array | None = None) -> Array:
         """Bits in each slot with `V = I` and the radio on throughout, on the problem's receiver."""
         problem = self.problem
-        return receiver_of(problem).parallel_rate(self.gains * powers, problem.inputs, problem.field).sum(0)
+        if modulation is not None:
+            return chosen(self.bits_by_choice(powers), modulation).sum(0)
+        return (
+            receiver_of(problem)
+            .parallel_rate(self.gains * powers, fixed_inputs(problem), problem.field)
+            .sum(0)
+        )
+
+    def bits_by_choice(self, powers: Array) -> Float[Array, "C U N"]:
+        """The bits that each choice of modulation would carry in each unit, with `V = I`; see `Parts`."""
+        receiver, parts = receiver_of(self.problem), Parts.parallel(self.problem.inputs)
+        streams = receiver.parallel_streams(parts.inputs, self.problem.field)
+        bits = parts.by_choice(streams.bits((self.gains * powers)[parts.modes]))
+        return parts.by_unit(receiver.at_least_zero(bits, parts.inputs))
 
 
 def time_last(values: Array) -> Array:
@@ -99,7 +125,7 @@ def assemble(
         stderr: the standard error of the total bits.
     """
     problem = prepared.problem
-    bits = prepared.parallel_bits(powers) if bits is None else bits
+    bits = prepared.parallel_bits(powers, modulation) if bits is None else bits
     if duty is not None:
         bits, powers = duty * bits, jnp.where(duty[None, None] > 0, powers, 0)
     battery = Battery.of(problem)

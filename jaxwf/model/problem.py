@@ -165,6 +165,12 @@ def arguments_of(problem: Problem) -> dict[str, Any]:
     return {name.lstrip("_"): getattr(problem, name) for name in (*LEAVES, *_STATIC)}
 
 
+def with_leaves(problem: Problem, **changes: Any) -> Problem:
+    """`problem.replace` without any check or conversion, for values that a solver has derived."""
+    leaves = [changes.get(name.lstrip("_"), getattr(problem, name)) for name in LEAVES]
+    return Problem.tree_unflatten(problem.tree_flatten()[1], leaves)
+
+
 def map_arrays(function: Callable[[Any, Axes], Any], problem: Problem) -> Problem:
     """The problem with `function(leaf, its leading axes)` in place of each leaf. Nothing is checked."""
 

@@ -7,7 +7,8 @@ energy causality, the battery's capacity and the peak power. The mutual informat
 V, so the search over V needs several starts, and finds a local optimum.
 
 `solver` optimises both p and V, and `powers` optimises p for given V. Their callers in `jaxwf.api` check and
-pad the arguments. Data flow one way through these stages, and `solver` shows all of them:
+pad the arguments. `choices` puts a choice of modulation on top of `solver`. Data flow one way through
+these stages, and `solver` shows all of them:
 
     Choice    method, effort          the groups of streams; tables or starts; how many samples and steps
     Problem   coordinates, groups     power in units of its mean; streams and modes in rank order

@@ -15,7 +15,7 @@ from jaxtyping import Float, Inexact, Int
 from jaxwf.constellations import Constellation
 from jaxwf.model.energy_budget import Budget
 from jaxwf.model.prepared_problem import PreparedProblem, time_last
-from jaxwf.model.problem import gains_shape
+from jaxwf.model.problem import fixed_inputs, gains_shape
 from jaxwf.precoding import groups
 from jaxwf.precoding.objective import Point
 
@@ -49,13 +49,13 @@ class Coordinates:
             unit = jnp.minimum(unit, jnp.where(live.any(0), prepared.budget.peak, 0).sum() / count)
         unit = lax.stop_gradient(jnp.where(unit > 0, unit, 1))
         if ranked:
-            streams = tuple(groups.ranked_streams(prepared.problem.inputs))
+            streams = tuple(groups.ranked_streams(fixed_inputs(prepared.problem)))
             return cls(prepared, unit, jnp.argsort(-prepared.gains, axis=0), streams, layout)
         return cls(prepared, unit, None, tuple(range(len(prepared.gains))), layout)
 
     @property
     def inputs(self) -> tuple[Constellation, ...]:
-        return tuple(self.prepared.problem.inputs[stream] for stream in self.streams)
+        return tuple(fixed_inputs(self.prepared.problem)[stream] for stream in self.streams)
 
     @property
     def gains(self) -> Float[Array, "K F N"]:

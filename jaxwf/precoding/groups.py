@@ -22,11 +22,14 @@ Bundle = tuple[tuple[int, ...], ...]
 _BUNDLE_SHIFT = 24  # in a key's last word, the low 24 bits count a slot's groups, and the rest the bundles
 
 
+def alphabet_size(stream: Constellation) -> float:
+    """The number of points. Gaussian inputs count as largest."""
+    return math.inf if stream.is_gaussian else stream.points.size
+
+
 def ranked_streams(inputs: Sequence[Constellation]) -> list[int]:
-    """The streams' indices from the largest alphabet to the smallest. Gaussian inputs count as largest."""
-    return sorted(
-        range(len(inputs)), key=lambda k: -math.inf if inputs[k].is_gaussian else -inputs[k].points.size
-    )
+    """The streams' indices from the largest alphabet to the smallest."""
+    return sorted(range(len(inputs)), key=lambda k: -alphabet_size(inputs[k]))
 
 
 def bundles(ranked: Sequence[Constellation], group_size: int) -> tuple[Bundle, ...]:

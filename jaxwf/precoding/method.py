@@ -17,7 +17,7 @@ from typing import Literal, NamedTuple
 from jaxwf._runtime.checks import require_count
 from jaxwf.constellations import Constellation
 from jaxwf.information.vector.alphabet import joint_size
-from jaxwf.model.problem import Problem, gains_shape, receiver_of
+from jaxwf.model.problem import Problem, fixed_inputs, gains_shape, receiver_of
 from jaxwf.precoding import groups
 from jaxwf.precoding.groups import Bundle
 from jaxwf.precoding.tables import building, store
@@ -42,22 +42,22 @@ class Approach(NamedTuple):
 
 
 def _ranked(problem: Problem) -> list[Constellation]:
-    return [problem.inputs[k] for k in groups.ranked_streams(problem.inputs)]
+    return [fixed_inputs(problem)[k] for k in groups.ranked_streams(fixed_inputs(problem))]
 
 
-def _members(problem: Problem, layout: Sequence[Bundle]) -> list[tuple[Constellation, ...]]:
+def members(problem: Problem, layout: Sequence[Bundle]) -> list[tuple[Constellation, ...]]:
     """The constellations of each bundle."""
     ranked = _ranked(problem)
     return [tuple(ranked[position] for position in bundle[0]) for bundle in layout]
 
 
 def _enumerable(problem: Problem, layout: Sequence[Bundle]) -> bool:
-    return all(receiver_of(problem).is_estimable(inputs) for inputs in _members(problem, layout))
+    return all(receiver_of(problem).is_estimable(inputs) for inputs in members(problem, layout))
 
 
 def table_specs(problem: Problem, pairs: Sequence[Bundle]) -> list[TableSpec]:
     """The table that each bundle of `pairs` needs."""
-    return [TableSpec(inputs, problem.field, problem.receiver) for inputs in _members(problem, pairs)]
+    return [TableSpec(inputs, problem.field, problem.receiver) for inputs in members(problem, pairs)]
 
 
 def _worth_tables(problem: Problem, pairs: Sequence[Bundle]) -> bool:
@@ -65,7 +65,11 @@ def _worth_tables(problem: Problem, pairs: Sequence[Bundle]) -> bool:
 
     A table in the user's cache counts as one to be built, so that the choice follows from the arguments.
     """
-    if not can_tabulate(problem.inputs) or not _enumerable(problem, pairs) or len(problem.inputs) < 2:
+    if (
+        not can_tabulate(fixed_inputs(problem))
+        or not _enumerable(problem, pairs)
+        or len(fixed_inputs(problem)) < 2
+    ):
         return False
     searched = math.prod(gains_shape(problem)[:-1]) * sum(map(len, pairs)) * _SEARCH_SAMPLES
     unshipped = [spec for spec in table_specs(problem, pairs) if spec.is_pair and not store.is_shipped(spec)]
@@ -75,14 +79,14 @@ def _worth_tables(problem: Problem, pairs: Sequence[Bundle]) -> bool:
 def _group_size(problem: Problem, method: Method, group_size: int | None) -> int:
     """The user's size if there is one. Otherwise pairs for tables, and all streams if they can be sampled."""
     if group_size is not None:
-        return min(require_count("group_size", group_size), len(problem.inputs))
+        return min(require_count("group_size", group_size), len(fixed_inputs(problem)))
     if method == "table":
         return 2
-    if method == "gradient" or receiver_of(problem).is_estimable(problem.inputs):
-        return len(problem.inputs)
+    if method == "gradient" or receiver_of(problem).is_estimable(fixed_inputs(problem)):
+        return len(fixed_inputs(problem))
     size = 2 if _enumerable(problem, groups.bundles(_ranked(problem), 2)) else 1
     warnings.warn(
-        f"The joint alphabet has 2^{math.log2(joint_size(problem.inputs)):.3g} points, above the limit of "
+        f"The joint alphabet has 2^{math.log2(joint_size(_ranked(problem))):.3g} points, above the limit of "
         f"2^20, so streams are rotated in groups of {size}. Choose a `group_size` to turn this warning off.",
         stacklevel=5,  # the caller of the public function
     )
@@ -94,7 +98,7 @@ def _require_table(problem: Problem, group_size: int, options: Sequence[str]) ->
         raise ValueError(f"`{unusable[0]}` does not apply to method='table'; use method='gradient'.")
     if group_size > 2:
         raise ValueError(f"`group_size` is {group_size}, but tables hold pairs; use method='gradient'.")
-    if not can_tabulate(problem.inputs):
+    if not can_tabulate(fixed_inputs(problem)):
         raise ValueError(
             "method='table' needs finite constellations that are not traced; use method='gradient'."
         )
@@ -107,12 +111,12 @@ def choose(problem: Problem, method: Method, group_size: int | None, options: Se
     size = _group_size(problem, method, group_size)
     layout = groups.bundles(_ranked(problem), size)
     pairs = groups.bundles(_ranked(problem), min(size, 2))
-    members = _members(problem, layout)
-    for inputs in members:
+    by_bundle = members(problem, layout)
+    for inputs in by_bundle:
         receiver_of(problem).require_estimable(inputs)
     cost_per_channel = sum(
         len(bundle) * receiver_of(problem).cost_per_sample(inputs)
-        for bundle, inputs in zip(layout, members, strict=True)
+        for bundle, inputs in zip(layout, by_bundle, strict=True)
     )
     cost = math.prod(gains_shape(problem)[:-1]) * cost_per_channel
     is_automatic = method == "auto" and not options
@@ -120,5 +124,5 @@ def choose(problem: Problem, method: Method, group_size: int | None, options: Se
         _require_table(problem, size, options)
     if method == "table" or (is_automatic and size == 2 and _worth_tables(problem, pairs)):
         return Approach(layout, cost, by_table=True, pairs=pairs, exchanges=False)
-    paired_start = is_automatic and size == len(problem.inputs) > 2 and _worth_tables(problem, pairs)
+    paired_start = is_automatic and size == len(fixed_inputs(problem)) > 2 and _worth_tables(problem, pairs)
     return Approach(layout, cost, by_table=False, pairs=pairs if paired_start else (), exchanges=is_automatic)

@@ -35,7 +35,7 @@ from jaxwf.precoding.objective import Evaluation, Point, evaluated
 # The last ascent has this many times the steps of a start, since it must also settle powers that were taken
 # from different starts.
 _FINISH_LENGTH = 2
-_FINISH_RATE = 0.2  # ηᵥ of the exchanges and the last ascent: small enough to stay near one local optimum
+FINISH_RATE = 0.2  # ηᵥ of the exchanges and the last ascent: small enough to stay near one local optimum
 _EXCHANGE_STEPS = 20  # a borrowed rotation is near an optimum already
 
 
@@ -195,9 +195,9 @@ def search(
     )
     if effort.exchanges:
         best, _ = driver.run(
-            attempts(best, borrowed_start, exchanges_key, effort.exchanges, _EXCHANGE_STEPS, _FINISH_RATE)
+            attempts(best, borrowed_start, exchanges_key, effort.exchanges, _EXCHANGE_STEPS, FINISH_RATE)
         )
     steps = _FINISH_LENGTH * effort.steps
-    last = ProjectedGradient(finish, best.candidate.point, finish_key, steps, _FINISH_RATE, best.multiplier)
+    last = ProjectedGradient(finish, best.candidate.point, finish_key, steps, FINISH_RATE, best.multiplier)
     state, history = driver.run(last)
     return state, concatenated(first_history, history)

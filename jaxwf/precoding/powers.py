@@ -19,7 +19,7 @@ from jaxwf._runtime.compiling import compiled, fold_in
 from jaxwf._runtime.driver import Driver, Progress
 from jaxwf.model.precoders import sanitised_rotations
 from jaxwf.model.prepared_problem import PreparedProblem, time_last
-from jaxwf.model.problem import Problem, gains_shape, receiver_of
+from jaxwf.model.problem import Problem, fixed_inputs, gains_shape, receiver_of
 from jaxwf.model.solution import Solution
 from jaxwf.precoding.ascent import AscentState, AscentTask, ProjectedGradient
 from jaxwf.precoding.coordinates import Coordinates
@@ -50,7 +50,7 @@ def _prepare(
         coordinates, blocks = Coordinates.of(prepared, (), ranked=False), ()
     else:
         rotations, unitary = sanitised_rotations(problem, rotations)
-        one_group = ((tuple(range(len(problem.inputs))),),)
+        one_group = ((tuple(range(len(fixed_inputs(problem)))),),)
         coordinates = Coordinates.of(prepared.valid_if(unitary), one_group, ranked=False)
         blocks = coordinates.from_rotations(rotations)  # type: ignore[assignment]
     task = AscentTask(RateObjective.of(coordinates, samples), coordinates.budget, optimizer=None)
@@ -90,7 +90,7 @@ def _optimal_value(samples: int, arguments: tuple, key: Array, optimum: Optimum)
 
 def effort_for(problem: Problem, samples: int | None, steps: int | None) -> Effort:
     """The effort of `optimize_powers`, with defaults for the arguments that are None."""
-    cost = math.prod(gains_shape(problem)[:-1]) * receiver_of(problem).cost_per_sample(problem.inputs)
+    cost = math.prod(gains_shape(problem)[:-1]) * receiver_of(problem).cost_per_sample(fixed_inputs(problem))
     return choose_effort(cost / _SAMPLE_BONUS, samples, _STEPS if steps is None else steps, starts=1)
 
 

@@ -12,7 +12,7 @@ depend only on A, and their gradient Γ in A takes the place of E (see `informat
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -104,25 +104,32 @@ class RateObjective:
         sampling = Sampling(self.sampling.each, (np.int32(REPLICATES), self.scoring_blocks))
         return dataclasses.replace(self, sampling=sampling)
 
+    def cost_per_channel(self) -> float:
+        """The cost of one sample in every group of a channel."""
+        return sum(
+            len(bundle) * self.receiver.cost_per_sample([self.inputs[k] for k in bundle[0]])
+            for bundle in self.layout
+        )
+
+    def in_slots(self, own: slice) -> Self:
+        """The objective of a range of slots. It is cut on the host, which compiles nothing."""
+        gains, slots_left = jax.device_get((self.gains, self.slots_left))
+        return dataclasses.replace(self, gains=gains[..., own], slots_left=slots_left[own])
+
     def pieces(self, point: Point) -> list[tuple["RateObjective", Point]]:
         if not self.layout:
             return [(self, point)]
         _, subcarriers, slots = self.gains.shape
         samples = self.sampling.each * math.prod(map(int, self.sampling.extent or ()))
-        cost = sum(
-            len(bundle) * self.receiver.cost_per_sample([self.inputs[k] for k in bundle[0]])
-            for bundle in self.layout
-        )
-        length = max(int(_PIECE_WORK / (subcarriers * samples * cost)), 1)
+        length = max(int(_PIECE_WORK / (subcarriers * samples * self.cost_per_channel())), 1)
         if length >= slots:
             return [(self, point)]
         length = 1 << (length.bit_length() - 1)  # so that few shapes are compiled
-        gains, left, (powers, rotations) = jax.device_get((self.gains, self.slots_left, point))
+        powers, rotations = jax.device_get(point)
 
         def piece(own: slice) -> tuple["RateObjective", Point]:
             blocks = [v.reshape(slots, -1, *v.shape[1:])[own].reshape(-1, *v.shape[1:]) for v in rotations]
-            objective = dataclasses.replace(self, gains=gains[..., own], slots_left=left[own])
-            return objective, Point(powers[..., own], tuple(blocks))
+            return self.in_slots(own), Point(powers[..., own], tuple(blocks))
 
         return [piece(slice(first, first + length)) for first in range(0, slots, length)]
 

@@ -40,6 +40,7 @@ from jaxwf.precoding.tables import choice
 from jaxwf.precoding.tables.menus import Menu, building_steps, menus_for
 from jaxwf.waterfilling import closed_form
 from jaxwf.waterfilling.bounds import upper
+from jaxwf.waterfilling.ordering import can_gain_by_ordering
 
 # Code is compiled for blocks of this many samples, the smallest default. A larger default is a whole number
 # of blocks, and so needs no new compilation.
@@ -75,15 +76,24 @@ class AnalyticSolvers(NamedTuple):
     def closed_forms(self, problem: Problem) -> tuple[Solution, Solution]:
         """Mercury/water-flowing with V = I, and with larger alphabets on stronger modes."""
         plain = self.closed_form(problem)
-        ordered = self.closed_form(problem, ordered=True) if len(set(problem.inputs)) > 1 else plain
+        ordered = self.closed_form(problem, ordered=True) if can_gain_by_ordering(problem) else plain
         return plain, ordered
 
 
 def plan_for(problem: Problem, name: method.Method, group_size: int | None, given: dict[str, Any]) -> Plan:
     """The plan for the method `name`. `given` holds the options of `optimize_precoders` that are not None."""
-    approach = method.choose(problem, name, group_size, list(given))
+    return with_effort(problem, method.choose(problem, name, group_size, list(given)), given)
+
+
+def with_effort(problem: Problem, approach: method.Approach, given: dict[str, Any]) -> Plan:
     effort = effort_for(approach, math.prod(gains_shape(problem)[:-1]), given)
     return Plan(approach, effort, effort.samples if "samples" in given else _BLOCK)
+
+
+def steps_of(plan: Plan, problem: Problem) -> int:
+    """The units of progress that `optimize` will report."""
+    building = building_steps(method.table_specs(problem, plan.approach.pairs))
+    return building + (plan.effort.steps + 1 if plan.approach.by_table else multistart.steps_of(plan.effort))
 
 
 def optimize(
@@ -91,18 +101,14 @@ def optimize(
 ) -> Solution:
     """Carry out the plan. `progress` counts the building of missing tables first, and then the steps."""
     specs = method.table_specs(arguments.problem, plan.approach.pairs)
-    building = building_steps(specs)
-    searching = plan.effort.steps + 1 if plan.approach.by_table else multistart.steps_of(plan.effort)
-    total = building + searching
+    building, total = building_steps(specs), steps_of(plan, arguments.problem)
     menus = menus_for(specs, progress, total)
     search = functools.partial(_search, plan, menus, analytic, Driver(progress, total, done=building))
     return with_envelope(search, functools.partial(_optimal_value, plan), arguments, key)
 
 
 @compiled(static_argnums=1)
-def _prepare(
-    problem: Problem, layout: tuple[groups.Bundle, ...]
-) -> tuple[Coordinates, RateObjective, Budget]:
+def prepare(problem: Problem, layout: tuple[groups.Bundle, ...]) -> tuple[Coordinates, RateObjective, Budget]:
     coordinates = Coordinates.of(PreparedProblem.of(problem), layout, ranked=True)
     return coordinates, RateObjective.of(coordinates, _BLOCK), coordinates.budget
 
@@ -129,7 +135,7 @@ def _search(
     bound, closed_forms = meanwhile(
         functools.partial(analytic.bound_and_powers, tight=True), analytic.closed_forms, argument=problem
     )
-    coordinates, rate, budget = _prepare(problem, approach.layout)
+    coordinates, rate, budget = prepare(problem, approach.layout)
     given = None
     if init is not None:
         given, valid = given_start(coordinates, *init)
@@ -183,7 +189,7 @@ def _as_one_group(point: Point, pairs: tuple[groups.Bundle, ...]) -> Point:
 @functools.partial(jax.jit, static_argnums=0)
 def _optimal_value(plan: Plan, arguments: Arguments, key: Array, optimum: Optimum) -> Array:
     """The optimal value as a function of the arguments, to first order."""
-    coordinates, rate, budget = _prepare(arguments.problem, plan.approach.layout)
+    coordinates, rate, budget = prepare(arguments.problem, plan.approach.layout)
     # The value takes a static number of samples, which is set by the size of one block.
     in_one_block = plan._replace(block=plan.effort.finish_samples)
     objective = _goal(in_one_block, arguments.function, coordinates, rate).objective()

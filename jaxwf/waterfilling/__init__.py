@@ -5,6 +5,7 @@ at a `level`, and the `search` finds the levels at which the demand meets the en
 
 peak, lossy/  wrap any demand in a peak power, and in circuit power and a charging loss
 mercury       the demand of parallel streams, from which `closed_form` and `ordering` make a solution
+choices/      the choice of modulation, as a demand that is made of other demands
 projection    the demand whose allocation is the nearest feasible point
 bounds/       the demands whose worth bounds the bits of any precoder
 """

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxwf._runtime.arrays import with_value
 from jaxwf.model.energy_budget import Budget
@@ -32,6 +32,7 @@ class Allocation(NamedTuple):
     power_log_level: Float[Array, " N"]  # of its powers: lower at the peak power, and higher in a burst
     converged: Bool[Array, ""]
     duty: Float[Array, " N"] | None  # None on ideal hardware
+    epoch: Int[Array, " N"]  # the index of the last slot of each slot's epoch
 
 
 def allocate(demand: Demand, budget: Budget) -> Allocation:
@@ -49,7 +50,9 @@ def allocate(demand: Demand, budget: Budget) -> Allocation:
     is_unlimited = found.surplus & (response.power_level.minus(response.level) >= 0)
     log_level = jnp.where(found.surplus, jnp.inf, _logarithmic(demand, response.level.value))
     power_log_level = jnp.where(is_unlimited, jnp.inf, _logarithmic(demand, response.power_level.value))
-    return Allocation(powers, log_level, power_log_level, found.converged & converged, duty)
+    return Allocation(
+        powers, log_level, power_log_level, found.converged & converged, duty, found.epochs.last
+    )
 
 
 def _logarithmic(demand: Demand, level: Array) -> Array:

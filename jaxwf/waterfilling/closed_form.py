@@ -10,9 +10,9 @@ from jaxwf._runtime.compiling import compiled
 from jaxwf._runtime.scans import upcoming
 from jaxwf.model.hardware import is_ideal
 from jaxwf.model.prepared_problem import PreparedProblem
-from jaxwf.model.problem import Problem
+from jaxwf.model.problem import Problem, receiver_of
 from jaxwf.model.solution import Solution
-from jaxwf.waterfilling.mercury import gaussian_streams, water_fill
+from jaxwf.waterfilling.choices.parallel import water_fill_inputs
 from jaxwf.waterfilling.ordering import Pairing
 
 # With more slots than this, unoptimised code runs several times slower, which a sweep of calls would feel.
@@ -28,9 +28,12 @@ def _compiled(problem: Problem, mercury: bool, flow: bool, ordered: bool, ideal:
         arrives = (budget.arrivals if budget.losses is None else prepared.problem.energy) > 0
         limit, losses = jnp.where(upcoming(arrives, True), 0, budget.carry_limit), budget.losses
         budget = budget._replace(carry_limit=limit, losses=losses and losses._replace(room=None))
-    streams = prepared.streams() if mercury else gaussian_streams()
-    found = water_fill(streams, prepared.gains, budget)
-    return pairing.solution(found.powers, found.log_level, found.converged, duty=found.duty)
+    modulation, found = water_fill_inputs(
+        prepared.problem.inputs, problem.field, receiver_of(problem), prepared.gains, budget, mercury
+    )
+    return pairing.solution(
+        found.powers, found.log_level, found.converged, duty=found.duty, modulation=modulation
+    )
 
 
 def solve(problem: Problem, *, mercury: bool = True, flow: bool = True, ordered: bool = False) -> Solution:

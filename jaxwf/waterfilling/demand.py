@@ -78,6 +78,11 @@ class SlotDemand(abc.ABC):
         """True if the level is `-log μ`, as hardware requires. False if it is `-μ`."""
         return True
 
+    @property
+    def tolerance(self) -> Array | None:
+        """The share of its supply that an epoch's demand may miss; None for as little as rounding allows."""
+        return None
+
     @abc.abstractmethod
     def at(self, level: Level) -> Response:
         """Each slot's response to `level`. Its energy must be continuous and non-decreasing in the level."""

@@ -61,8 +61,11 @@ class Mercury(StreamDemand):
         return self.streams.snr(height)
 
     def worth(self, powers: Array, level: Array) -> Array:
+        return slot_totals(self.stream_worths(powers))
+
+    def stream_worths(self, powers: Array) -> Array:
         """The information in nats, divided by ½ in the real field, so that its derivative is `λ mmse`."""
-        return slot_totals(self.streams.bits(self.gains * powers)) * (math.log(2) / self.streams.prelog)
+        return self.streams.bits(self.gains * powers) * (math.log(2) / self.streams.prelog)
 
 
 def water_fill(streams: Streams, gains: Array, budget: Budget) -> Allocation:

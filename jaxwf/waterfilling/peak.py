@@ -23,6 +23,10 @@ class PeakLimited(Demand):
     def is_logarithmic(self) -> bool:
         return self.demand.is_logarithmic
 
+    @property
+    def tolerance(self) -> Array | None:
+        return self.demand.tolerance
+
     def _limited(self, level: Level) -> Level:
         return Level.where(level.minus(self.peak_level) > 0, self.peak_level, level)
 

@@ -2,32 +2,32 @@
 
 import sys
 import time
+from typing import get_args
 
-from jaxwf.constellations import Field, as_streams
+from jaxwf.constellations import Constellation, Field, as_streams
 from jaxwf.information.receivers import RECEIVERS
+from jaxwf.information.vector.alphabet import joint_size
+from jaxwf.model.modulation import ladder, sent
 from jaxwf.precoding.tables import store
 from jaxwf.precoding.tables.table import TableSpec
 
 _EFFORT = 3  # times the effort of a table built on demand, since no user waits for these
-_PAIRS: dict[Field, list[tuple[str, str]]] = {
-    # The last two are the pairs of the paper's four streams.
-    "real": [
-        ("bpsk", "bpsk"),
-        ("4-pam", "bpsk"),
-        ("4-pam", "4-pam"),
-        ("32-pam", "bpsk"),
-        ("16-pam", "4-pam"),
-    ],
-    "complex": [("qpsk", "qpsk"), ("16-qam", "qpsk"), ("16-qam", "16-qam"), ("64-qam", "64-qam")],
-}
+_MOST_JOINT_POINTS = 4096  # The ladder's two larger pairs would take hours
+
+
+def _pairs(field: Field) -> list[tuple[Constellation, ...]]:
+    """The pairs of adaptive modulation's ladder, and the one pair of the paper's streams that it lacks."""
+    pairs = [sent(choice) for choice in ladder(2, field) if None not in choice]
+    pairs += [as_streams(("32-pam", "bpsk"), 2)] if field == "real" else []
+    return [pair for pair in pairs if joint_size(pair) <= _MOST_JOINT_POINTS]
 
 
 def shipped_specs() -> list[TableSpec]:
     """Complex pairs, which practical radios send, have a table per receiver; real ones only the joint one."""
     return [
-        TableSpec(as_streams(names, 2), field, receiver)
-        for field, pairs in _PAIRS.items()
-        for names in pairs
+        TableSpec(pair, field, receiver)
+        for field in get_args(Field)
+        for pair in _pairs(field)
         for receiver in (RECEIVERS if field == "complex" else RECEIVERS[:1])
     ]
 

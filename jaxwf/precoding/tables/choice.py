@@ -5,20 +5,25 @@ ratio λ₂ / λ₁ and the height h = log(λ₁ W); see `menus`. P rises with W
 stream in mercury/waterfilling, and the same level search finds the water levels.
 """
 
+import itertools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Float, Inexact, Int
 
 from jaxwf._runtime.arrays import adjoint, matmul
 from jaxwf._runtime.compiling import compiled
+from jaxwf.constellations import Field
 from jaxwf.model.precoders import matrix_dtype
 from jaxwf.precoding import groups
 from jaxwf.precoding.coordinates import Coordinates
 from jaxwf.precoding.objective import Point
 from jaxwf.precoding.rate_objective import prelog_in_bits
 from jaxwf.precoding.tables.menus import HEIGHT_STEP, HEIGHTS, RATIO_STEP, RATIOS, Menu
-from jaxwf.waterfilling.allocation import allocate
+from jaxwf.waterfilling.allocation import Allocation, allocate
 from jaxwf.waterfilling.demand import StreamDemand
 from jaxwf.waterfilling.mercury import is_live
 
@@ -28,12 +33,45 @@ def _cell(height: Array) -> Array:
     return jnp.clip(jnp.floor(height / HEIGHT_STEP), 0, HEIGHTS - 2).astype(jnp.int32)
 
 
-class _MenuDemand(StreamDemand):
-    """The demand of pairs of modes. Each pair acts as one stream, whose curve is its row of a menu."""
+class Curves(NamedTuple):
+    """For G groups of modes in each channel, the cost λ₁ P and the rate at each tabulated height."""
 
-    row: Int[Array, "pairs F N"]  # where each pair's row begins in the two flat arrays below
+    strong: Float[Array, "G F N"]  # λ₁
+    row: Int[Array, "G F N"]  # of the two tables below
+    cost: Float[Array, "rows heights"]
+    nats: Float[Array, "rows heights"]
+
+
+def menu_curves(menu: Menu, gains: Float[Array, "k G F N"]) -> Curves:
+    """Each group reads the menu's row for its own gain ratio. `gains` has the strong mode first."""
+    strong = jnp.where(is_live(gains[0]), gains[0], 1)
+    row = jnp.clip(jnp.round(jnp.log(strong / gains[-1]) / RATIO_STEP), 0, RATIOS - 1).astype(jnp.int32)
+    return Curves(gains[0], row, menu.cost, menu.nats)
+
+
+class CurveDemand(StreamDemand):
+    """The demand of groups of modes. Each group acts as one stream, whose curve is its row of a table."""
+
+    start: Int[Array, "G F N"]  # where each group's row begins in the two flat arrays below
     cost: Float[Array, " cells"]
     nats: Float[Array, " cells"]
+
+    @classmethod
+    def of(cls, curves: Sequence[Curves]) -> "CurveDemand":
+        """One demand for all these groups, whose tables are joined into flat arrays."""
+        strong = jnp.concatenate([own.strong for own in curves])
+        live = is_live(strong)
+        strong = jnp.where(live, strong, 1)
+        first_rows = itertools.accumulate((len(own.cost) for own in curves), initial=0)
+        return cls(
+            activation_level=-jnp.log(strong),
+            scale=jnp.where(live, 1 / strong, 0),
+            max_height=jnp.full_like(strong, (HEIGHTS - 1) * HEIGHT_STEP),
+            start=HEIGHTS
+            * jnp.concatenate([own.row + first for own, first in zip(curves, first_rows, strict=False)]),
+            cost=jnp.concatenate([own.cost.ravel() for own in curves]),
+            nats=jnp.concatenate([own.nats.ravel() for own in curves]),
+        )
 
     def height_at(self, level: Array) -> Array:
         return jnp.clip(level[None, None] - self.activation_level, 0, self.max_height)
@@ -41,13 +79,33 @@ class _MenuDemand(StreamDemand):
     def curve(self, height: Array) -> Array:
         return self._interpolated(self.cost, height)
 
+    def rates_at(self, level: Array) -> Float[Array, "G F N"]:
+        return jnp.where(self.scale > 0, self._interpolated(self.nats, self.height_at(level)), 0)
+
     def worth(self, powers: Array, level: Array) -> Array:
-        return jnp.where(self.scale > 0, self._interpolated(self.nats, self.height_at(level)), 0).sum((0, 1))
+        return self.rates_at(level).sum((0, 1))
 
     def _interpolated(self, table: Array, height: Array) -> Array:
         """Interpolate linearly in the height, so that the demand has no jump from one entry to the next."""
-        below, above = (table[self.row + _cell(height) + k].astype(height.dtype) for k in (0, 1))
+        below, above = (table[self.start + _cell(height) + k].astype(height.dtype) for k in (0, 1))
         return below + (above - below) * (height / HEIGHT_STEP - _cell(height).astype(height.dtype))
+
+
+def menu_entries(
+    menu: Menu, row: Int[Array, "G F N"], height: Float[Array, "G F N"], dtype: Any
+) -> tuple[Float[Array, "groups k"], Inexact[Array, "groups k k"]]:
+    """The split of each group's power and its rotation, in the order of `groups.gather`.
+
+    The total power is interpolated, but these two are those of the nearest tabulated height.
+    """
+    where = row.T.ravel(), _cell(height + HEIGHT_STEP / 2).T.ravel()
+    share, rotations = menu.weak_share[where].astype(height.dtype), menu.rotations[menu.entry[where]]
+    return jnp.stack([1 - share, share][: rotations.shape[1]], 1), _renormalised(rotations.astype(dtype))
+
+
+def multiplier_of(found: Allocation, field: Field) -> Float[Array, " N"]:
+    """Each slot's Lagrange multiplier, in bits per unit of power."""
+    return jnp.nan_to_num(prelog_in_bits(field) * jnp.exp(-found.power_log_level), posinf=0)
 
 
 @compiled(sized_by=0)
@@ -57,33 +115,22 @@ def scheduled(coordinates: Coordinates, menus: tuple[Menu, ...]) -> tuple[Point,
     `menus` holds one menu for each bundle of the coordinates' layout, whose groups have at most two streams.
     """
     problem, gains, layout = coordinates.prepared.problem, coordinates.gains, coordinates.layout
-    dtype = gains.dtype
-    pairs = [(number, group) for number, bundle in enumerate(layout) for group in bundle]
-    strong, weak = (jnp.stack([gains[group[k]] for _, group in pairs]) for k in (0, -1))  # (groups, F, N)
-    live = is_live(strong)
-    strong = jnp.where(live, strong, 1)
-    ratio = jnp.clip(jnp.round(jnp.log(strong / weak) / RATIO_STEP), 0, RATIOS - 1).astype(jnp.int32)
-    # The menus are joined into flat arrays, in which each pair reads the row for its own gain ratio.
-    row = (ratio + np.array([RATIOS * number for number, _ in pairs], np.int32)[:, None, None]) * HEIGHTS
-    entry, cost, nats, weak_share = (jnp.concatenate([m[part].ravel() for m in menus]) for part in range(4))
-
-    top = jnp.full_like(strong, (HEIGHTS - 1) * HEIGHT_STEP)
-    demand = _MenuDemand(-jnp.log(strong), jnp.where(live, 1 / strong, 0), top, row, cost, nats)
+    curves = [
+        menu_curves(menu, gains[np.transpose(bundle)]) for bundle, menu in zip(layout, menus, strict=True)
+    ]
+    demand = CurveDemand.of(curves)
     found = allocate(demand, coordinates.budget)
-    # The total power is interpolated. Its split and the rotation are those of the nearest tabulated height.
-    chosen = row + _cell(demand.height_at(found.power_log_level) + HEIGHT_STEP / 2)
+    heights = demand.height_at(found.power_log_level)
 
     powers, rotations, first = [], [], 0
-    for bundle, menu in zip(layout, menus, strict=True):
-        own = slice(first, first + len(bundle))
+    for menu, (_, row, *_) in zip(menus, curves, strict=True):
+        own = slice(first, first + len(row))
         first = own.stop
-        total, where = found.powers[own].T.ravel(), chosen[own].T.ravel()
-        share = weak_share[where].astype(dtype)
-        powers.append(jnp.stack([total * (1 - share), total * share][: len(bundle[0])], 1))
-        rotations.append(_renormalised(menu.rotations[entry[where]].astype(matrix_dtype(problem))))
-    multiplier = prelog_in_bits(problem.field) * jnp.exp(-found.power_log_level)
+        split, turn = menu_entries(menu, row, heights[own], matrix_dtype(problem))
+        powers.append(found.powers[own].T.reshape(-1, 1) * split)
+        rotations.append(turn)
     point = Point(groups.scatter(powers, layout, gains.shape), tuple(rotations))
-    return point, jnp.nan_to_num(multiplier, posinf=0)
+    return point, multiplier_of(found, problem.field)
 
 
 def _renormalised(rotations: Array) -> Array:

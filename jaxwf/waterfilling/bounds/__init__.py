@@ -6,4 +6,5 @@ power. One level search then maximises the sum of the limits under the energy co
     upper      the plain bound and the tight bound
     segments   the tight bound's limit, as a demand for the level search
     mixtures   a further tightening of that limit, for channels whose power lies near one of its corners
+    covering   the fixed inputs whose tight bound holds for all choices of an adaptive modulation
 """

@@ -7,6 +7,9 @@ The plain bound uses that no input carries more than a Gaussian one, nor more th
 The prelog c is ½ in the real field and 1 in the complex one. The tight bound uses the limit that `segments`
 and `mixtures` derive. Neither limit depends on the rotation, and both are concave in the powers, so one level
 search maximises their sum over the channels. Inside this module, information is in nats divided by c.
+
+With a choice of modulation, H(s) is the largest entropy of any choice, and the tight bound is that of the
+inputs from `covering`.
 """
 
 import math
@@ -17,14 +20,18 @@ from jax import Array, lax
 
 from jaxwf._runtime.arrays import nan_unless
 from jaxwf._runtime.compiling import compiled
-from jaxwf.constellations import prelog
+from jaxwf._runtime.driver import stacked
+from jaxwf.constellations import Constellation, prelog
 from jaxwf.information.scalar.sum_rate import MaxSumRate
+from jaxwf.model.modulation import AdaptiveModulation, choices_of, sent
 from jaxwf.model.prepared_problem import PreparedProblem
 from jaxwf.model.problem import Problem
 from jaxwf.waterfilling.allocation import Allocation, allocate
+from jaxwf.waterfilling.bounds.covering import covering_inputs
 from jaxwf.waterfilling.bounds.mixtures import tightened
 from jaxwf.waterfilling.bounds.segments import Modes, Segments
 from jaxwf.waterfilling.mercury import Mercury, gaussian_streams, most_power
+from jaxwf.waterfilling.ordering import ranks
 
 _TINY = 1e-30  # the smallest divisor, which keeps 1 / max_power finite when there is no energy
 _UNREACHABLE = 1e6  # a log level that nothing reaches; unlike infinity, it keeps derivatives finite
@@ -33,14 +40,15 @@ _UNREACHABLE = 1e6  # a log level that nothing reaches; unlike infinity, it keep
 def _capped_water_filling(prepared: PreparedProblem) -> Allocation:
     """Gaussian water-flowing in which each channel stops taking power once its capacity reaches `H(s)`."""
     demand = Mercury.of(gaussian_streams(), prepared.gains, most_power(prepared.budget))
-    inputs = prepared.problem.inputs
-    if not any(stream.is_gaussian for stream in inputs):
+    choices = [sent(choice) for choice in choices_of(prepared.problem.inputs)]
+    if not any(stream.is_gaussian for choice in choices for stream in choice):
         # A channel's capacity is c Σ (level - activation level)⁺ nats. That sum is the largest, over m, of
         # the sum of (level - activation level) over the m lowest activation levels. So the capacity reaches
         # H(s) at the lowest level at which any of those partial sums reaches H(s) / c.
-        entropy = sum(stream.entropy for stream in inputs) * math.log(2) / prelog(prepared.problem.field)
+        bits = stacked([sum(stream.entropy for stream in choice) for choice in choices]).max()
+        entropy = bits * math.log(2) / prelog(prepared.problem.field)
         lowest = jnp.sort(jnp.where(demand.scale > 0, demand.activation_level, _UNREACHABLE), axis=0)
-        counts = np.arange(1, len(inputs) + 1, dtype=lowest.dtype)[:, None, None]
+        counts = np.arange(1, len(lowest) + 1, dtype=lowest.dtype)[:, None, None]
         saturation_levels = (jnp.asarray(entropy, lowest.dtype) + jnp.cumsum(lowest, 0)) / counts
         ceiling = saturation_levels.min(0, keepdims=True)
         demand = demand.replace(max_height=jnp.clip(ceiling - demand.activation_level, 0, demand.max_height))
@@ -62,10 +70,23 @@ def _plain(prepared: PreparedProblem) -> tuple[Array, Array, Array]:
     return _total(capacities, allocation), allocation.powers, allocation.converged
 
 
+def _limiting_inputs(problem: Problem) -> tuple[Constellation, ...]:
+    inputs = problem.inputs
+    return covering_inputs(inputs, problem.field) if isinstance(inputs, AdaptiveModulation) else inputs
+
+
+def _on_usable_modes(prepared: PreparedProblem) -> PreparedProblem:
+    """If no choice sends more than k streams, the best precoders use only the k strongest modes."""
+    streams = max(len(sent(choice)) for choice in choices_of(prepared.problem.inputs))
+    if streams == len(prepared.gains):
+        return prepared
+    return prepared._replace(gains=jnp.where(ranks(prepared.gains) < streams, prepared.gains, 0))
+
+
 def _tight(prepared: PreparedProblem) -> tuple[Array, Array, Array]:
     """The tight bound, each channel's power water-filled over its modes, and whether the search converged."""
     problem, dtype = prepared.problem, prepared.gains.dtype
-    sum_rate = MaxSumRate.of(problem.inputs, problem.field, dtype)
+    sum_rate = MaxSumRate.of(_limiting_inputs(problem), problem.field, dtype)
     gains = prepared.gains * jnp.asarray(sum_rate.variance, dtype)
     modes = Modes.of(gains)
     max_power, losses = most_power(prepared.budget), prepared.budget.losses
@@ -93,7 +114,7 @@ def _without_search(prepared: PreparedProblem) -> Array:
 
 @compiled(static_argnums=1)
 def _bound(problem: Problem, tight: bool) -> tuple[Array, Array]:
-    prepared = PreparedProblem.of(problem)
+    prepared = _on_usable_modes(PreparedProblem.of(problem))
     value, powers, converged = (_tight if tight else _plain)(prepared)
     # The value is an upper bound only at the optimum, so a search that stopped short gives no bound.
     value = jnp.where(converged & jnp.isfinite(value), value, _without_search(prepared))
@@ -102,7 +123,7 @@ def _bound(problem: Problem, tight: bool) -> tuple[Array, Array]:
 
 def has_tight_bound(problem: Problem) -> bool:
     """Whether any input is finite. If all are Gaussian, the plain bound is already the capacity."""
-    return not all(stream.is_gaussian for stream in problem.inputs)
+    return not all(stream.is_gaussian for stream in _limiting_inputs(problem))
 
 
 def bound_and_powers(problem: Problem, tight: bool = False) -> tuple[Array, Array]:

@@ -61,6 +61,10 @@ class BatteryDemand(SlotDemand):
         return cls.of(bursts, budget, neutral)
 
     @property
+    def tolerance(self) -> Array | None:
+        return self.bursts.demand.tolerance
+
+    @property
     def _delta(self) -> Array:
         return -jnp.log(self.losses.charge_efficiency)
 

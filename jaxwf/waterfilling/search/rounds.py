@@ -113,6 +113,8 @@ def _one_round(demand: SlotDemand, store: Store, bottom: Array, state: _State) -
         holds |= (
             abs(balance.residual) <= 4 * eps**2 * (abs(bracket.probe.coarse) + shape.fall + 1) * ramp_slope
         )
+    if demand.tolerance is not None:
+        holds |= abs(balance.residual) < demand.tolerance * balance.supply
     holds &= shape.is_sound
     done = surplus | ((holds | is_closed | (balance.is_empty() & shape.is_sound)) & shape.has_same_end)
     final_step = jnp.where(holds & ~surplus, balance.final_step(bracket.probe, is_logarithmic), 0)
