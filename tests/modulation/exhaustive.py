@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxwf as wf
+from tests.oracles import hermite, pam_points
+from tests.shared import shared_file
 
 THREE = [("qpsk", "qpsk"), ("16qam", "qpsk"), ("64qam", None)]
 FIVE = [("qpsk", "qpsk"), ("16qam", "qpsk"), ("16qam", "16qam"), ("64qam", "qpsk"), ("256qam", None)]
@@ -48,3 +50,32 @@ def best_of_all_sequences(problem):
     sequences = itertools.product(range(len(problem.inputs.choices)), repeat=int(np.prod(shape)))
     sequences = np.reshape(list(sequences), (-1, *shape))
     return jax.lax.map(lambda sequence: bits_of_sequence(problem, sequence), sequences).max()
+
+
+def real_day(gain_db, inputs, receiver="joint"):
+    """A measured day of sunshine on 1 cm² at 15%, in 48 slots, over measured Wi-Fi channels."""
+    sun = wf.io.read_harvest(shared_file("data/midc_20181014.txt"), area=1e-4, efficiency=0.15, slot="30min")
+    channels = np.load(shared_file("data/intel5300_csi.npy"))[:48] * 10 ** (gain_db / 20)
+    return wf.Problem(channels, energy=sun.arrivals, slot_duration=1800, inputs=inputs, receiver=receiver)
+
+
+def held(problem, choice):
+    """The problem with one `choice` as fixed inputs. Its silent streams must come last."""
+    inputs = [stream for stream in choice if stream is not None]
+    return problem.replace(gains=problem.gains[..., : len(inputs)], inputs=inputs)
+
+
+def bits_by_quadrature(problem, solution):
+    """Each slot's bits for real PAM on the joint receiver, from the solution's own B and choices."""
+    gains, precoders = np.asarray(problem.gains), np.asarray(solution.precoders)
+    channels = (
+        np.sqrt(gains)[..., None] * precoders if problem.channels is None else problem.channels @ precoders
+    )
+    bits = []
+    for channel, number in zip(np.asarray(channels), np.asarray(solution.modulation), strict=True):
+        choice = problem.inputs.choices[number]
+        sends = np.array([stream is not None for stream in choice])
+        assert not channel[:, ~sends].any(), "a silent stream has power"
+        alphabets = [pam_points(len(stream.points)) for stream in choice if stream is not None]
+        bits.append(hermite(np.linalg.qr(channel[:, sends]).R, alphabets, nodes=60)[0])
+    return np.asarray(solution.duty) * bits
