@@ -1,14 +1,12 @@
-"""The bits that given powers and rotations carry: `evaluate`.
+"""`evaluate`: the bits that given powers and rotations carry, or that a solution carries on other channels.
 
 With the precoder `B = U diag(√p) Vᴴ`, a channel's rate depends only on the Gram matrix `A = V diag(λ p) Vᴴ`.
-For `V = I` the streams are parallel, and quadrature gives their rate. Otherwise it is a Monte Carlo estimate.
-If the joint alphabet is too large for that, the streams are split into the groups that V mixes, whose rates
-add up.
+For `V = I` the streams are parallel, and quadrature gives their rate. Otherwise `scoring` estimates it.
+
+That form takes U from the problem's channels. A transmitter with imperfect channel state information has
+another U, so a solution is scored on the product `G = H B` of the problem's H and the solution's own B.
 """
 
-import dataclasses
-import itertools
-import math
 from typing import Any
 
 import jax
@@ -16,29 +14,35 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from jaxtyping import Bool, Float, Inexact, Int
+from jaxtyping import Float, Inexact
 
-from jaxwf._runtime.arrays import adjoint, matmul, nan_unless, safe_sqrt, with_value
-from jaxwf._runtime.checks import as_key
+from jaxwf._runtime.arrays import adjoint, matmul, nan_unless
+from jaxwf._runtime.checks import as_key, as_numbers, cast, is_known_false, require_finite
 from jaxwf._runtime.tracing import is_traced
-from jaxwf.constellations import Constellation, Field, prelog
+from jaxwf.constellations import Constellation, Field
 from jaxwf.information.receivers.base import Receiver
-from jaxwf.information.vector.alphabet import MAX_JOINT_POINTS, joint_size
 from jaxwf.information.vector.estimators import DEFAULT_SAMPLES, Estimate, as_sampling
 from jaxwf.information.vector.sampling import Sampling
-from jaxwf.model.precoders import checked_duty, checked_schedule, sanitised_powers, sanitised_rotations
-from jaxwf.model.prepared_problem import PreparedProblem, time_last
-from jaxwf.model.problem import Problem, gains_shape, receiver_of
+from jaxwf.model import scoring
+from jaxwf.model.effective_channels import EffectiveChannels
+from jaxwf.model.modulation import AdaptiveModulation, constellations_of, stream_count
+from jaxwf.model.precoders import (
+    UNITARY_TOLERANCE,
+    checked_duty,
+    checked_modulation,
+    checked_powers,
+    checked_rotations,
+    checked_schedule,
+    is_choice,
+    is_share,
+    matrix_dtype,
+    sanitised_powers,
+    sanitised_rotations,
+)
+from jaxwf.model.prepared_problem import time_last
+from jaxwf.model.problem import Problem, gains_shape, receiver_of, require_problem, sanitised
 from jaxwf.model.solution import Solution
-
-# An entry of V below this is the rounding of a zero, in float32 too. It carries 10⁻¹² of a mode's power.
-_NEGLIGIBLE_ENTRY = 1e-6
-
-
-def _within_capacity(bits: Float[Array, " B"], snr: Float[Array, "B K"], field: Field) -> Array:
-    """`bits`, cut to the Gaussian capacity. At low SNR, sampling error could lift them over `upper_bound`."""
-    capacity = prelog(field) / math.log(2) * jnp.log1p(snr).sum(1)
-    return with_value(jnp.minimum(bits, capacity), bits)
+from jaxwf.model.stream_groups import links_of_rotations
 
 
 def rotated_estimate(
@@ -51,173 +55,118 @@ def rotated_estimate(
     sampling: Sampling,
     with_mmse: bool,
 ) -> Estimate:
-    """The receiver's estimate for the channels `diag(sqrt(snr)) Vᴴ`.
+    """The receiver's estimate for the channels `diag(sqrt(snr)) Vᴴ`, as the solvers need it.
 
     `rotations` may hold only the rows of V that belong to some of the streams. So that such groups add up,
     the bits have not yet gone through `Receiver.at_least_zero`.
     """
-    gram = matmul(rotations * snr[:, None], adjoint(rotations))
-    channel = safe_sqrt(snr)[..., None] * adjoint(rotations)
-    found = receiver.estimate(gram, channel, inputs, field, keys, sampling, with_mmse)
-    return found._replace(bits=_within_capacity(found.bits, snr, field))
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class _Groups:
-    """Sets of two or more streams that share their modes with no others. All have the same constellations."""
-
-    kinds: tuple[int, ...] = dataclasses.field(metadata={"static": True})  # see `_kinds`
-    channels: Int[Array, " G"]  # counted over slots and subcarriers
-    streams: Int[Array, "G size"]
-    used: Bool[Array | np.ndarray, " G"]  # false for padding
-
-
-def _kinds(problem: Problem) -> np.ndarray:
-    """For each stream, the first one that has its constellation."""
-    return np.array([problem.inputs.index(stream) for stream in problem.inputs])
-
-
-def _share_a_mode(problem: Problem, rotations: Any, xp: Any) -> Bool[Array, "B K K"]:
-    """For each channel and each two streams, whether both ride some mode. `xp` is NumPy or `jax.numpy`."""
-    size = len(problem.inputs)
-    support = (abs(rotations) > _NEGLIGIBLE_ENTRY).astype(np.float32)
-    shared = (np.matmul if xp is np else matmul)(support, support.swapaxes(-1, -2)) > 0
-    return xp.broadcast_to(shared, (*gains_shape(problem), size)).reshape(-1, size, size)
-
-
-def _concrete_groups(problem: Problem, rotations: np.ndarray) -> list[_Groups]:
-    """Each channel's connected sets of streams, of any size that can be enumerated."""
-    kinds, joined = _kinds(problem), _share_a_mode(problem, rotations, np)
-    for _ in range((len(kinds) - 1).bit_length()):  # each squaring doubles the length of the chains followed
-        joined = joined @ joined
-    channels, firsts = np.nonzero((joined.argmax(2) == np.arange(len(kinds))) & (joined.sum(2) > 1))
-    sets, which = np.unique(joined[channels, firsts], axis=0, return_inverse=True)
-
-    alike: dict[tuple[int, ...], list[np.ndarray]] = {}
-    for number, members in enumerate(sets):
-        streams, where = sorted(np.flatnonzero(members), key=kinds.item), channels[which.ravel() == number]
-        if (size := joint_size([problem.inputs[k] for k in streams])) > MAX_JOINT_POINTS:
-            raise ValueError(
-                f"`rotations` mixes {len(streams)} streams in slot "
-                f"{where[0] // math.prod(gains_shape(problem)[1:-1])}, whose joint alphabet has "
-                f"2^{math.log2(size):.3g} points, above the limit of 2^20. Bound the bits with "
-                "information_bounds(H @ B, inputs), or rotate streams in small groups with "
-                "optimize_precoders(problem, group_size=2)."
-            )
-        rows = np.column_stack([where, np.tile(streams, (len(where), 1))])
-        alike.setdefault(tuple(kinds[streams].tolist()), []).append(rows)
-    groups = []
-    for kind, parts in sorted(alike.items()):
-        table: Any = np.vstack(parts)  # a channel and its streams in each row
-        groups.append(_Groups(kind, table[:, 0], table[:, 1:], np.ones(len(table), bool)))
-    return groups
-
-
-def _traced_pairs(problem: Problem, rotations: Array) -> tuple[list[_Groups], Bool[Array, ""]]:
-    """The pairs of streams that traced `rotations` mix, and whether they mix no larger groups.
-
-    Shapes cannot depend on traced values. So for each two constellations, every channel gets room for as many
-    pairs as their streams could form, and the unused places are padding.
-    """
-    kinds, stream = _kinds(problem), np.arange(len(problem.inputs))
-    shared = _share_a_mode(problem, rotations, jnp) & (stream[:, None] != stream)[None]
-    partner, groups, links = shared.argmax(2), [], jnp.zeros(len(shared), int)
-    for a, b in itertools.combinations_with_replacement(np.unique(kinds).tolist(), 2):
-        room = (kinds == a).sum() // 2 if a == b else min((kinds == a).sum(), (kinds == b).sum())
-        if not room or joint_size([problem.inputs[a], problem.inputs[b]]) > MAX_JOINT_POINTS:
-            continue
-        leads = shared.any(2) & (kinds == a)[None] & (jnp.asarray(kinds)[partner] == b)
-        leads &= (stream[None] < partner) | (a != b)
-        channel, first = np.arange(len(shared)).repeat(room), jnp.argsort(~leads, axis=1)[:, :room].ravel()
-        pairs = jnp.stack([first, partner[channel, first]], 1)
-        groups.append(_Groups((a, b), jnp.asarray(channel), pairs, leads[channel, first]))
-        links += 2 * leads.sum(1)
-    return groups, (shared.sum(2) <= 1).all() & (links == shared.sum((1, 2))).all()
-
-
-def _grouped_bits(
-    prepared: PreparedProblem,
-    snr: Array,
-    rotations: Array,
-    groups: list[_Groups],
-    key: Array,
-    sampling: Sampling,
-) -> tuple[Float[Array, " B"], Float[Array, " B"]]:
-    """Each channel's bits and their variance, as the sums over its groups and its lone streams.
-
-    `A = V diag(snr) Vᴴ` is block diagonal up to the order of the streams, so the blocks' information adds up.
-    The MMSE matrix is block diagonal too, so the first derivative also holds in directions that mix blocks.
-    """
-    problem, bits, alone = prepared.problem, jnp.zeros_like(snr[:, 0]), jnp.ones_like(snr, bool)
-    variance = jnp.zeros_like(bits)
-    for number, group in enumerate(groups):
-        members = group.channels[:, None], group.streams
-        rows = jnp.where(group.used[:, None, None], rotations[members], 0)
-        keys = jax.random.split(jax.random.fold_in(key, number), len(rows))
-        inputs = tuple(problem.inputs[k] for k in group.kinds)
-        found = rotated_estimate(
-            snr[group.channels], rows, inputs, problem.field, receiver_of(problem), keys, sampling, False
-        )
-        bits = bits.at[group.channels].add(jnp.where(group.used, found.bits, 0))
-        variance = variance.at[group.channels].add(jnp.where(group.used, found.stderr**2, 0))
-        alone = alone.at[members].min(~group.used[:, None])
-    # A stream on its own is a scalar channel with the SNR Aₖₖ.
-    own_snr = jnp.where(alone, ((rotations * rotations.conj()).real * snr[:, None]).sum(2), 0)
-    scalar = receiver_of(problem).parallel_streams(problem.inputs, problem.field)
-    # A stream in a group is left out, since at zero SNR its bit-wise rate may be negative.
-    own_bits = scalar.bits(time_last(own_snr.reshape(gains_shape(problem))))
-    bits += jnp.where(alone, own_bits.T.reshape(alone.shape), 0).sum(1)
-    return _within_capacity(bits, snr, problem.field), variance
+    channels = EffectiveChannels.rotated(snr, rotations)
+    return channels.estimate(inputs, field, receiver, keys, sampling, with_mmse)
 
 
 @jax.jit
-def _evaluate(
-    problem: Problem,
-    powers: Array,
-    rotations: Array | None,
-    groups: list[_Groups] | None,
-    key: Array,
-    sampling: Sampling,
-) -> tuple[Array, Array]:
-    """Each slot's bits, and their variance."""
-    prepared, (powers, usable) = PreparedProblem.of(problem), sanitised_powers(powers)
-    if rotations is None:
-        bits = nan_unless(prepared.valid & usable, prepared.parallel_bits(time_last(powers)))
-        return bits, jnp.zeros_like(bits)
+def _parallel_bits(problem: Problem, powers: Array, modulation: Array | None) -> Float[Array, " N"]:
+    """Each slot's bits with `V = I`, by quadrature."""
+    (problem, valid), (powers, usable) = sanitised(problem), sanitised_powers(powers)
+    receiver, snr = receiver_of(problem), time_last(problem.gains) * time_last(powers)
+    if not isinstance(problem.inputs, AdaptiveModulation):
+        return nan_unless(valid & usable, receiver.parallel_rate(snr, problem.inputs, problem.field).sum(0))
+    assert modulation is not None
+    # There are far fewer constellations than choices, so each one is scored on the streams that send it.
+    index = modulation.reshape(len(modulation), -1).T.astype(int)  # (F, N), or (1, N)
+    constellations, bits = list(dict.fromkeys(constellations_of(problem.inputs))), jnp.zeros_like(snr[0])
+    for constellation in constellations:
+        sends = jnp.array([[own == constellation for own in choice] for choice in problem.inputs.choices])
+        own_bits = receiver.parallel_streams([constellation], problem.field).bits(snr)
+        bits += jnp.where(sends.T[:, index], own_bits, 0).sum(0)
+    return nan_unless(valid & usable, receiver.at_least_zero(bits, constellations).sum(0))
+
+
+@jax.jit
+def _rotated_channels(problem: Problem, powers: Array, rotations: Array) -> tuple[EffectiveChannels, Array]:
+    """The channels `diag(sqrt(λ p)) Vᴴ`, and whether the arguments' values are valid."""
+    (problem, valid), (powers, usable) = sanitised(problem), sanitised_powers(powers)
     rotations, unitary = sanitised_rotations(problem, rotations)
-    if groups is None and not receiver_of(problem).is_estimable(problem.inputs):
-        groups, paired = _traced_pairs(problem, rotations)
-        usable &= paired
-    streams = powers.shape[-1]
-    snr, rotations = (
-        (prepared.time_first(prepared.gains) * powers).reshape(-1, streams),
-        rotations.reshape(-1, streams, streams),
-    )
-    if groups is None:
-        keys = jax.random.split(key, len(snr))  # independent errors, which average out over the slots
-        bits, stderr, _ = rotated_estimate(
-            snr, rotations, problem.inputs, problem.field, receiver_of(problem), keys, sampling, False
+    return EffectiveChannels.rotated(problem.gains * powers, rotations), valid & usable & unitary
+
+
+@jax.jit
+def _precoded_channels(problem: Problem, precoders: Array, fits: Array) -> tuple[EffectiveChannels, Array]:
+    """The channels `H B`, with `H = diag(√λ)` for a problem given by gains; and whether all is valid."""
+    problem, valid = sanitised(problem)
+    valid &= fits & jnp.isfinite(precoders).all()
+    precoders = jnp.where(valid, precoders, 0).astype(matrix_dtype(problem))
+    if problem.channels is None:
+        return EffectiveChannels.scaled(problem.gains, precoders), valid
+    return EffectiveChannels.scaled(1.0, matmul(problem.channels, precoders)), valid
+
+
+@jax.jit
+def _has_identity_modes(precoders: Array, powers: Array, rotations: Array) -> Array:
+    """Whether `B = diag(√p) Vᴴ`, that is `U = I`, as in the solution of a problem given by gains."""
+    amplitudes = jnp.sqrt(powers)[..., None]
+    expected = amplitudes * jnp.broadcast_to(adjoint(rotations), precoders.shape)
+    return (abs(precoders - expected) <= UNITARY_TOLERANCE * amplitudes.max(-2, keepdims=True)).all()
+
+
+def _checked_precoders(problem: Problem, solution: Solution) -> tuple[Array, Array | bool]:
+    """The solution's B, and whether it can be sent over the problem's channels, if a trace hides that."""
+    if solution.field != problem.field:
+        raise ValueError(
+            f"`solution` was made in the {solution.field} field, but the problem is {problem.field}; solve "
+            "and score in the same one, with Problem(..., field=...)."
         )
-        variance = stderr**2
-    else:
-        bits, variance = _grouped_bits(prepared, snr, rotations, groups, key, sampling)
-    bits = receiver_of(problem).at_least_zero(bits, problem.inputs)
-    bits, variance = (values.reshape(len(powers), -1).sum(1) for values in (bits, variance))
-    return nan_unless(prepared.valid & usable & unitary, bits), variance
+    precoders = cast(as_numbers("solution.precoders", solution.precoders, real=False), problem.energy.dtype)
+    streams = stream_count(problem.inputs)
+    antennas = streams if problem.channels is None else problem.channels.shape[-1]
+    if precoders.shape != (shape := (*gains_shape(problem)[:-1], antennas, streams)):
+        raise ValueError(
+            f"`solution.precoders` has shape {precoders.shape}, but this problem sends {shape}; pass a "
+            "solution for as many slots, subcarriers, transmit antennas and streams."
+        )
+    if jnp.iscomplexobj(precoders) and problem.field == "real":
+        raise ValueError("`solution.precoders` is complex but the problem is real; use field='complex'.")
+    require_finite("solution.precoders", precoders)
+    if problem.channels is not None:
+        return precoders, True
+    powers = checked_powers(problem, solution.powers, "solution.powers")
+    rotations = checked_rotations(problem, solution.rotations, "solution.rotations")
+    if is_known_false(fits := _has_identity_modes(precoders, powers, rotations)):
+        raise ValueError(
+            "`solution` was made for channel matrices, and gains alone do not say where its precoders point; "
+            "build the problem with `channels`. To keep only the solution's powers and rotations, pass those."
+        )
+    return precoders, fits
+
+
+def _solution_bits(
+    problem: Problem, solution: Solution, key: Array, sampling: Sampling
+) -> tuple[Array, Array | None, Any]:
+    """The bits of the solution's precoders with the radio on, and its checked duty and modulation."""
+    channels, valid = _precoded_channels(problem, *_checked_precoders(problem, solution))
+    duty = None if solution.duty is None else checked_duty(problem, solution.duty, "solution.duty")
+    modulation = checked_modulation(problem, solution.modulation, "solution.modulation")
+    designed = links_of_rotations(problem, solution.rotations) if scoring.needs_groups(problem) else None
+    score = scoring.precoded_score(problem, channels, valid, modulation, designed, key, sampling)
+    return score.bits, duty, modulation
 
 
 def rescored(problem: Problem, solution: Solution, key: Array, samples: int) -> tuple[float, float]:
     """The total bits of a concrete solution on this problem's receiver, and their standard error."""
-    rotations = np.asarray(solution.rotations)
-    mixes = (abs(rotations) > _NEGLIGIBLE_ENTRY).sum(-1).max() > 1
-    groups = (
-        None
-        if mixes and receiver_of(problem).is_estimable(problem.inputs)
-        else _concrete_groups(problem, rotations)
-    )
+    links = links_of_rotations(problem, solution.rotations)
+    modulation = checked_modulation(problem, solution.modulation, "solution.modulation")
+    channels, valid = _rotated_channels(problem, solution.powers, solution.rotations)
     bits, variance = jax.device_get(
-        _evaluate(problem, solution.powers, solution.rotations, groups, key, as_sampling(samples))
+        scoring.rotated_score(
+            problem,
+            channels,
+            valid,
+            modulation,
+            links,
+            key,
+            as_sampling(samples),
+            is_parallel=not links.any(),
+        )
     )
     duty = np.asarray(solution.duty)
     return float(duty @ bits), float(duty**2 @ variance) ** 0.5
@@ -225,45 +174,87 @@ def rescored(problem: Problem, solution: Solution, key: Array, samples: int) -> 
 
 def evaluate(
     problem: Problem,
-    powers: ArrayLike,
+    powers: ArrayLike | Solution,
     rotations: ArrayLike | None = None,
     *,
     duty: ArrayLike | None = None,
+    modulation: ArrayLike | None = None,
     key: Array | None = None,
     samples: int = DEFAULT_SAMPLES,
 ) -> Float[Array, " N"]:
-    """Bits in each slot with precoders `U diag(sqrt(powers)) Vᴴ`, on the problem's receiver.
+    """The bits in each slot of a given schedule, on the problem's channels and receiver.
+
+    `evaluate(problem, powers, rotations)` sends `B = U diag(sqrt(powers)) Vᴴ`, where U holds the singular
+    vectors of this problem's channels. `evaluate(problem, solution)` sends the solution's own precoders B,
+    with its duty and modulation, over channels H that may differ from those it was made for. A channel `H B`
+    whose streams do not interfere is then scored by quadrature, and any other by Monte Carlo.
 
     The result is differentiable in everything, also where a power is zero. Whether the energy suffices is not
     checked.
 
+    Warning:
+        To score a design that was made on an estimated channel, pass the solution itself. Passing
+        `solution.powers` and `solution.rotations` silently gives the transmitter the singular vectors of the
+        true channel, which it never knew. That hides most of the loss from the estimate's error.
+
     Args:
-        problem: its channels give U and the gains.
-        powers: shaped like the problem's gains.
+        problem: the channels, the inputs and the receiver.
+        powers: shaped like the problem's gains; or a `Solution`, without `rotations`, `duty` and
+            `modulation`. The solution must be for the same inputs, field, slots, subcarriers and transmit
+            antennas. One that was made for gains has `U = I`, and so sends mode k from antenna k.
         rotations: V, as `(..., K, K)` like a solution's, or one `(K, K)` matrix. None is `V = I`, by
             quadrature. Any matrix, the identity too, goes through the Monte Carlo estimator.
         duty: `(N,)`, the share of each slot with the radio on; all of it by default.
-        key, samples: the estimator's random key, and its number of points per channel.
+        modulation: the index of each choice, shaped like a solution's. A problem with an
+            `AdaptiveModulation` requires it. Power that lands on a silent stream carries nothing and
+            interferes with nothing.
+        key, samples: the estimator's random key, and its number of points per channel. Each channel draws
+            its own points.
 
     Returns:
         `(N,)` bits per channel use, summed over the subcarriers.
 
-    Above 2^20 joint points, the streams that share modes are scored group by group, and those on their own by
-    quadrature. Groups may differ from channel to channel. Traced rotations may then mix only pairs, and give
-    NaN otherwise; and only the first derivative holds in directions that would mix groups. The linear
-    receiver has no such limit.
+    Above 2^20 joint points, the streams that interfere are scored group by group, and those on their own by
+    quadrature. Groups may differ from channel to channel, and a group that is still too large is an error.
+    With traced rotations or modulation the groups may only be pairs, and the result is NaN otherwise. Only
+    the first derivative holds in directions that would mix groups. The linear receiver has no such limit.
 
-    >>> problem = Problem(gains=[[1.0, 3.0]], energy=[2.0], inputs="gaussian")
-    >>> evaluate(problem, [[1.0, 1.0]]).round(3).tolist()
-    [1.5]
+    Example:
+        >>> problem = Problem(gains=[[1.0, 3.0]], energy=[2.0], inputs="gaussian")
+        >>> evaluate(problem, [[1.0, 1.0]]).round(3).tolist()
+        [1.5]
+
+        A design for a link whose first antenna is the strong one, sent where the second one is:
+
+        >>> import jaxwf as wf
+        >>> estimated = Problem([[[3.0, 0.0], [0.0, 0.1]]], energy=[1.0], inputs="gaussian")
+        >>> true = estimated.replace(channels=[[[1.0, 0.0], [0.0, 3.0]]])
+        >>> design = wf.mercury_water_flowing(estimated)
+        >>> round(float(evaluate(true, design)[0]), 2), round(float(evaluate(true, design.powers)[0]), 2)
+        (0.5, 1.66)
     """
-    values, matrices = checked_schedule(problem, powers, rotations)
-    groups, shares = None, None if duty is None else checked_duty(problem, duty)
-    if (
-        rotations is not None
-        and not is_traced(rotations)
-        and not receiver_of(problem).is_estimable(problem.inputs)
-    ):
-        groups = _concrete_groups(problem, np.asarray(rotations))
-    bits = _evaluate(problem, values, matrices, groups, as_key(key), as_sampling(samples))[0]
-    return bits if shares is None else nan_unless(((shares >= 0) & (shares <= 1)).all(), shares * bits)
+    require_problem(problem)
+    key, sampling = as_key(key), as_sampling(samples)
+    if isinstance(powers, Solution):
+        for name, value in {"rotations": rotations, "duty": duty, "modulation": modulation}.items():
+            if value is not None:
+                raise ValueError(
+                    f"`{name}` was given with a Solution, which has its own; leave it out, or pass "
+                    "solution.powers in place of the solution."
+                )
+        bits, shares, indices = _solution_bits(problem, powers, key, sampling)
+    else:
+        values, matrices = checked_schedule(problem, powers, rotations)
+        shares = None if duty is None else checked_duty(problem, duty)
+        indices = checked_modulation(problem, modulation)
+        if matrices is None:
+            bits = _parallel_bits(problem, values, indices)
+        else:
+            # The user's own rotations may be concrete inside a trace, where their checked copy is not.
+            given = matrices if is_traced(rotations) else rotations
+            links = links_of_rotations(problem, given) if scoring.needs_groups(problem) else None
+            channels, valid = _rotated_channels(problem, values, matrices)
+            bits = scoring.rotated_score(problem, channels, valid, indices, links, key, sampling).bits
+    if is_traced(indices):
+        bits = nan_unless(is_choice(problem, indices).all(), bits)
+    return bits if shares is None else nan_unless(is_share(shares).all(), shares * bits)

@@ -1,4 +1,4 @@
-"""The precoders `B = U diag(√p) Vᴴ`, and the checks of the powers p and the rotations V that a user gives.
+"""The precoders `B = U diag(√p) Vᴴ`, and the checks of a user's powers p, rotations V, duty and modulation.
 
 U holds the channel's right singular vectors, which the paper shows to be the best left factor of B.
 """
@@ -15,7 +15,15 @@ from jaxtyping import Inexact
 from jaxwf._runtime.arrays import adjoint, matmul, nan_unless, safe_sqrt
 from jaxwf._runtime.checks import as_numbers, cast, require, require_finite, require_nonnegative
 from jaxwf._runtime.tracing import is_traced
-from jaxwf.model.problem import Problem, gains_shape, input_modes, require_problem, sanitised
+from jaxwf.model.modulation import AdaptiveModulation, choices_of
+from jaxwf.model.problem import (
+    Problem,
+    gains_shape,
+    input_modes,
+    modulation_shape,
+    require_problem,
+    sanitised,
+)
 from jaxwf.model.solution import Solution
 
 UNITARY_TOLERANCE = 1e-3  # on the entries of VᴴV - I; loose enough for a matrix typed to four digits
@@ -57,12 +65,49 @@ def checked_powers(problem: Problem, powers: Any, name: str = "powers") -> Array
     return values
 
 
-def checked_duty(problem: Problem, duty: Any) -> Array:
-    shares = as_numbers("duty", duty)
+def is_share(duty: Any) -> Any:
+    return (duty >= 0) & (duty <= 1)
+
+
+def checked_duty(problem: Problem, duty: Any, name: str = "duty") -> Array:
+    shares = as_numbers(name, duty)
     if shares.shape != problem.energy.shape:
-        raise ValueError(f"`duty` has shape {shares.shape}; pass one share a slot, {problem.energy.shape}.")
-    require("duty", shares, lambda v: (v >= 0) & (v <= 1), "pass shares of a slot, from 0 to 1")
+        raise ValueError(f"`{name}` has shape {shares.shape}; pass one share a slot, {problem.energy.shape}.")
+    require(name, shares, is_share, "pass shares of a slot, from 0 to 1")
     return jnp.asarray(shares, problem.energy.dtype)
+
+
+def is_choice(problem: Problem, modulation: Any) -> Any:
+    """Whether each entry is the index of one of the problem's choices. Fixed inputs are choice 0."""
+    index = modulation.astype(float)
+    return (index >= 0) & (index < len(choices_of(problem.inputs))) & (index == index.round())
+
+
+def checked_modulation(problem: Problem, modulation: Any, name: str = "modulation") -> Any:
+    """The index of each choice, in NumPy unless it is traced. For fixed inputs, None is passed through."""
+    shape, is_adaptive = modulation_shape(problem), isinstance(problem.inputs, AdaptiveModulation)
+    wanted = f"the index of a choice for each {'slot and subcarrier' if len(shape) > 1 else 'slot'}, {shape}"
+    if modulation is None:
+        if is_adaptive:
+            raise ValueError(
+                f"`{name}` is None, but the problem's inputs are an AdaptiveModulation; pass {wanted}, such "
+                "as the `modulation` of a solver's solution."
+            )
+        return None
+    indices = as_numbers(name, modulation)
+    if indices.shape != shape:
+        raise ValueError(
+            f"`{name}` has shape {indices.shape}; pass {wanted}. Each subcarrier has its own choice only "
+            "with AdaptiveModulation(..., per='subcarrier')."
+        )
+    last = len(choices_of(problem.inputs)) - 1
+    remedy = (
+        f"pass whole numbers from 0 to {last}, the indices of the problem's choices"
+        if is_adaptive
+        else "the problem's inputs are fixed, so pass zeros, or give the problem an AdaptiveModulation"
+    )
+    require(name, indices, lambda values: is_choice(problem, values), remedy)
+    return indices if is_traced(indices) else np.asarray(indices)
 
 
 def checked_rotations(problem: Problem, rotations: Any, name: str = "rotations") -> Array:

@@ -7,7 +7,7 @@ from scipy.linalg import block_diag
 from scipy.stats import ortho_group
 
 import jaxwf as wf
-from jaxwf.model import evaluation
+from jaxwf.information.receivers import base
 from tests import oracles
 from tests.precoding.problems import QUICK
 
@@ -72,9 +72,9 @@ def test_groups_keep_the_value_and_gradients_of_the_whole_alphabet(monkeypatch):
 
     both = jax.value_and_grad(bits, (0, 1))
     whole = both(powers, pair), both(powers, triple)[0]
-    monkeypatch.setattr(evaluation, "MAX_JOINT_POINTS", 8)
-    monkeypatch.setattr(evaluation, "_evaluate", evaluation._evaluate.__wrapped__)  # past the cached trace
+    monkeypatch.setattr(base, "MAX_JOINT_POINTS", 8)
     in_groups = jax.jit(both)(powers, pair), jax.jit(lambda: bits(powers, triple))()
+    assert in_groups[0][0] != whole[0][0] and in_groups[1] != whole[1]  # so the limit did take effect
     for ours, theirs in zip(jax.tree.leaves(in_groups), jax.tree.leaves(whole), strict=True):
         np.testing.assert_allclose(ours, theirs, atol=5e-3)
 
