@@ -15,13 +15,13 @@ from jax.typing import ArrayLike
 from jaxtyping import Float, Inexact
 
 from jaxwf._runtime.arrays import adjoint, einsum, is_zero, matmul, nan_unless
-from jaxwf._runtime.checks import as_key, cast, require_count
+from jaxwf._runtime.checks import cast, require_count
 from jaxwf.constellations import Constellation, Factor, Field, Inputs, real_factor
 from jaxwf.information.bounds.real_channel import channel_bounds
 from jaxwf.information.bounds.resampling import MAX_CANDIDATES
 from jaxwf.information.bounds.sample_mean import MIN_SAMPLES, BoundsInNats, FilterEffort
 from jaxwf.information.vector.alphabet import real_model
-from jaxwf.information.vector.estimators import checked_channel
+from jaxwf.information.vector.estimators import as_channel_keys, checked_channel
 
 # The time is proportional to samples × particles. On square Rayleigh channels these defaults leave the gap
 # between the bounds below the standard error, and 8×8 16-QAM takes under a second per channel. See
@@ -42,11 +42,12 @@ class Bounds(NamedTuple):
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _sampled(
-    effort: FilterEffort, channels: Array, finite_inputs: tuple[Factor, ...], key: Array
+    effort: FilterEffort, channels: Array, finite_inputs: tuple[Factor, ...], keys: Array
 ) -> BoundsInNats:
     """Bound one channel at a time, even under a caller's `vmap`, so memory does not grow with the batch."""
     one = jax.custom_batching.sequential_vmap(functools.partial(channel_bounds, effort=effort))
-    return lax.map(lambda channel: one(channel, finite_inputs, key), channels)
+    keys = jnp.broadcast_to(keys, channels.shape[:1])
+    return lax.map(lambda own: one(own[0], finite_inputs, own[1]), (channels, keys))
 
 
 @_sampled.defjvp
@@ -59,10 +60,10 @@ def _no_second_derivative(*_: Any) -> NoReturn:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _differentiable(
-    effort: FilterEffort, channels: Array, finite_inputs: tuple[Factor, ...], key: Array
+    effort: FilterEffort, channels: Array, finite_inputs: tuple[Factor, ...], keys: Array
 ) -> BoundsInNats:
     """`_sampled` with a first derivative. A second derivative reaches the rule of `_sampled`, and raises."""
-    return _sampled(effort, channels, finite_inputs, key)
+    return _sampled(effort, channels, finite_inputs, keys)
 
 
 def _first_derivative(
@@ -84,7 +85,7 @@ _differentiable.defjvp(_first_derivative, symbolic_zeros=True)
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
 def _compiled(
-    channel: Array, inputs: tuple[Constellation, ...], key: Array, field: Field, effort: FilterEffort
+    channel: Array, inputs: tuple[Constellation, ...], keys: Array, field: Field, effort: FilterEffort
 ) -> Bounds:
     batch, dtype = channel.shape[:-2], jnp.finfo(channel.dtype).dtype
     channel = channel.reshape(-1, *channel.shape[-2:])
@@ -98,7 +99,7 @@ def _compiled(
     channel = matmul(channel.astype(embedding.dtype), embedding)
     if field == "complex":  # each real dimension has half the noise
         channel = math.sqrt(2) * jnp.concatenate([channel.real, channel.imag], 1)
-    *nats, mmse = _differentiable(effort, channel, first + second, key)
+    *nats, mmse = _differentiable(effort, channel, first + second, keys)
     mmse = matmul(matmul(embedding, mmse.astype(embedding.dtype)), adjoint(embedding))
 
     lower, upper, stderr = (nan_unless(valid, x / math.log(2)).reshape(batch) for x in nats)
@@ -136,10 +137,11 @@ def information_bounds(
     `[lower - 2 stderr, upper + 2 stderr]` contains the information about 95% of the time or more.
 
     Args:
-        channel: `G = H B`, of shape `(..., rx, K)`, scaled so that the noise has unit variance. All channels
-            of a batch see the same random numbers.
+        channel: `G = H B`, of shape `(..., rx, K)`, scaled so that the noise has unit variance.
         inputs: one constellation or name for all K streams, or a sequence of K. Gaussian streams are exact.
-        key: the random key. The default is a fixed seed, so a call repeats exactly.
+        key: the random key. The default is a fixed seed, so a call repeats exactly. With one key, all
+            channels of a batch see the same random numbers. Keys of the batch's shape `(...)` give each
+            channel its own, so that the errors average out in a mean over the channels.
         samples: the number of Monte Carlo samples; more of them shrink `stderr`. It is rounded up to a power
             of two, and to at least 32.
         particles: the number of particles in each filter; more of them bring the bounds together. The bounds
@@ -159,4 +161,6 @@ def information_bounds(
         (0.5, 0.5, 0.0)
     """
     matrix, streams, field = checked_channel(channel, inputs, field)
-    return _compiled(matrix, streams, as_key(key), field, _effort(streams, samples, particles))
+    return _compiled(
+        matrix, streams, as_channel_keys(key, matrix), field, _effort(streams, samples, particles)
+    )

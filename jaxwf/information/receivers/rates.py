@@ -15,12 +15,12 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool
 
 from jaxwf._runtime.arrays import adjoint, matmul, nan_unless, with_value
-from jaxwf._runtime.checks import as_key, require_flag
+from jaxwf._runtime.checks import require_flag
 from jaxwf._runtime.tracing import is_traced
 from jaxwf.constellations import Constellation, Field, Inputs
 from jaxwf.information.receivers import receiver_named
 from jaxwf.information.receivers.base import Receiver
-from jaxwf.information.vector.estimators import DEFAULT_SAMPLES, as_sampling, checked_channel
+from jaxwf.information.vector.estimators import DEFAULT_SAMPLES, as_channel_keys, as_sampling, checked_channel
 from jaxwf.information.vector.sampling import Sampling
 
 # Columns count as orthogonal if their inner product, with each scaled to a largest entry of 1, is within this
@@ -42,7 +42,7 @@ def _is_parallel(channel: Any) -> Bool[Array, "..."]:
 def _rate(
     channel: Array,
     inputs: tuple[Constellation, ...],
-    key: Array,
+    keys: Array,
     field: Field,
     receiver: Receiver,
     sampling: Sampling,
@@ -63,7 +63,7 @@ def _rate(
         bits, stderr = exact, jnp.zeros_like(exact)
     else:
         gram = matmul(adjoint(channel), channel)
-        bits, stderr, _ = receiver.estimate(gram, channel, inputs, field, key, sampling, False)
+        bits, stderr, _ = receiver.estimate(gram, channel, inputs, field, keys, sampling, False)
         bits = receiver.at_least_zero(bits, inputs)
     if parallel is None:
         # The derivatives stay those of the estimator: quadrature cannot see a change that adds interference.
@@ -96,7 +96,8 @@ def achievable_rate(
             `[H(s) - Σᵢ H(bᵢ | y)]⁺`. "linear" computes each stream's LLRs after an LMMSE equaliser, treating
             the other streams as Gaussian noise, and works for any number of streams. The last two need
             constellations with bit labels.
-        key: the random key. The default is a fixed seed, so a call repeats exactly.
+        key: the random key, or one for each channel of the batch, as in `estimate`. The default is a fixed
+            seed, so a call repeats exactly.
         samples: the number of Monte Carlo samples, as in `estimate`.
         field: "real" or "complex". The default is complex if the channel or any constellation is.
         return_stderr: whether to return the standard error too.
@@ -128,5 +129,6 @@ def achievable_rate(
     if not decoder.enumerates and parallel is None:
         # This receiver samples only the interference, so its estimate of a parallel channel is exact too.
         parallel = False
-    bits, stderr = _rate(matrix, streams, as_key(key), field, decoder, as_sampling(samples), parallel)
+    keys = as_channel_keys(key, matrix)
+    bits, stderr = _rate(matrix, streams, keys, field, decoder, as_sampling(samples), parallel)
     return (bits, stderr) if return_stderr else bits

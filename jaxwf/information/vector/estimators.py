@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float, Inexact
@@ -43,6 +44,21 @@ def as_sampling(samples: int) -> Sampling:
         raise ValueError(f"`samples` is {samples:,}; the limit is 2^32. Average over several keys for more.")
     per_scramble = math.ceil(samples / REPLICATES)
     return Sampling(1 << (per_scramble - 1).bit_length())
+
+
+def as_channel_keys(key: Any, channel: Array) -> Array:
+    """A user's `key`: one typed key for the whole batch, or a flat array with one for each channel."""
+    batch, dtype = channel.shape[:-2], getattr(key, "dtype", None)
+    if dtype == np.uint32 and key.shape[-1:] == (2,):
+        key = jax.random.wrap_key_data(key)
+    if getattr(key, "shape", ()) == ():
+        return as_key(key)
+    if key.shape != batch or not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        raise ValueError(
+            f"`key` has shape {key.shape} and dtype {key.dtype}; pass one JAX key, or one for each channel "
+            f"of the batch, such as jax.random.split(key, {batch})."
+        )
+    return key.ravel()
 
 
 def estimate_from_gram(
@@ -85,7 +101,7 @@ def estimate_from_gram(
 def _estimate_batch(
     channel: Array,
     inputs: tuple[Constellation, ...],
-    key: Array,
+    keys: Array,
     field: Field,
     sampling: Sampling,
     with_mmse: bool,
@@ -96,7 +112,7 @@ def _estimate_batch(
     valid = jnp.isfinite(channel).all((1, 2))
     channel = jnp.where(valid[:, None, None], channel, 0)
     gram = matmul(adjoint(channel), channel)
-    found = estimate_from_gram(gram, channel, inputs, field, key, sampling, with_mmse)
+    found = estimate_from_gram(gram, channel, inputs, field, keys, sampling, with_mmse)
 
     def with_batch_axes(result: Array) -> Array:
         result = nan_unless(valid.reshape(-1, *(1,) * (result.ndim - 1)), result)
@@ -127,7 +143,8 @@ def _check_and_estimate(
 ) -> Estimate:
     matrix, streams, field = checked_channel(channel, inputs, field)
     require_enumerable(streams)
-    return _estimate_batch(matrix, streams, as_key(key), field, as_sampling(samples), with_mmse)
+    keys = as_channel_keys(key, matrix)
+    return _estimate_batch(matrix, streams, keys, field, as_sampling(samples), with_mmse)
 
 
 def estimate(
@@ -141,12 +158,13 @@ def estimate(
     """Estimate `I(s; y)` for `y = G s + w`, with its standard error and the MMSE matrix, in one pass.
 
     Args:
-        channel: `G = H B`, of shape `(..., rx, K)`, scaled so that the noise has unit variance. All channels
-            of a batch see the same sample points.
+        channel: `G = H B`, of shape `(..., rx, K)`, scaled so that the noise has unit variance.
         inputs: one constellation, or its name, for all K streams, or a sequence of K. Gaussian streams are
             computed exactly.
         key: the JAX key that scrambles the sample points. The default is a fixed seed, so a call repeats
-            exactly.
+            exactly. With one key, all channels of a batch see the same points, so their errors do not average
+            out in a mean over the channels. For that, pass keys of the batch's shape `(...)`, one for each
+            channel.
         samples: the number of Monte Carlo samples. It is rounded up to a power of two, and shared among eight
             independent scrambles.
         field: "real" or "complex". The default is complex if the channel or any constellation is complex.
@@ -159,6 +177,12 @@ def estimate(
         >>> result = estimate([[2.0, 1.0], [1.0, 1.0]], "bpsk")
         >>> round(float(result.bits), 1), result.mmse.shape
         (1.5, (2, 2))
+
+        With a key for each channel the errors are independent, which gives the standard error of a mean:
+
+        >>> channels = jax.random.normal(jax.random.key(0), (16, 2, 2))
+        >>> each = estimate(channels, "bpsk", key=jax.random.split(jax.random.key(1), 16))
+        >>> mean, stderr = each.bits.mean(), jnp.linalg.norm(each.stderr) / 16
     """
     return _check_and_estimate(channel, inputs, key, samples, field, True)
 
@@ -179,7 +203,8 @@ def mutual_information(
     Args:
         channel: `G = H B`, of shape `(..., rx, K)`, scaled so that the noise has unit variance.
         inputs: one constellation, or its name, for all K streams, or a sequence of K.
-        key: the JAX key that scrambles the sample points. The default is a fixed seed.
+        key: the JAX key that scrambles the sample points, or one for each channel of the batch, as in
+            `estimate`. The default is a fixed seed.
         samples: the number of Monte Carlo samples, which is rounded up to a power of two.
         field: "real" or "complex". The default is complex if the channel or any constellation is complex.
 
@@ -206,7 +231,8 @@ def mmse_matrix(
     Args:
         channel: `G = H B`, of shape `(..., rx, K)`, scaled so that the noise has unit variance.
         inputs: one constellation, or its name, for all K streams, or a sequence of K.
-        key: the JAX key that scrambles the sample points. The default is a fixed seed.
+        key: the JAX key that scrambles the sample points, or one for each channel of the batch, as in
+            `estimate`. The default is a fixed seed.
         samples: the number of Monte Carlo samples, which is rounded up to a power of two.
         field: "real" or "complex". The default is complex if the channel or any constellation is complex.
 
