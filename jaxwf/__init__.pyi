@@ -8,6 +8,7 @@ from .api.closed_forms import mercury_water_flowing as mercury_water_flowing
 from .api.closed_forms import pool_by_pool as pool_by_pool
 from .api.closed_forms import project as project
 from .api.closed_forms import upper_bound as upper_bound
+from .api.no_precoding import no_precoding as no_precoding
 from .api.online import adaptive_online as adaptive_online
 from .api.online import online as online
 from .api.online import simulate as simulate

@@ -1,7 +1,8 @@
 """The public solver functions. Each checks its arguments, and calls a solver from the layers below.
 
 closed_forms  mercury/water-flowing and its baselines, the upper bound, and the projection
+no_precoding  the baseline that knows nothing of the channels
 optimizers    the gradient solvers for powers and rotations
 online        causal policies
-padding       pads the problems of the first two to a few shapes, so that compiled code is reused
+padding       pads the closed forms' and the optimisers' problems to a few shapes, to reuse compiled code
 """

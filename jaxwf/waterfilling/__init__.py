@@ -6,5 +6,6 @@ at a `level`, and the `search` finds the levels at which the demand meets the en
 peak, lossy/  wrap any demand in a peak power, and in circuit power and a charging loss
 mercury       the demand of parallel streams, from which `closed_form` and `ordering` make a solution
 projection    the demand whose allocation is the nearest feasible point
+even_power    the demand that spreads the energy evenly, with no knowledge of the channels
 bounds/       the demands whose worth bounds the bits of any precoder
 """
