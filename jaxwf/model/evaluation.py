@@ -25,7 +25,7 @@ from jaxwf.information.vector.estimators import DEFAULT_SAMPLES, Estimate, as_sa
 from jaxwf.information.vector.sampling import Sampling
 from jaxwf.model import scoring
 from jaxwf.model.effective_channels import EffectiveChannels
-from jaxwf.model.modulation import AdaptiveModulation, constellations_of, stream_count
+from jaxwf.model.modulation import AdaptiveModulation, stream_count
 from jaxwf.model.precoders import (
     UNITARY_TOLERANCE,
     checked_duty,
@@ -39,8 +39,8 @@ from jaxwf.model.precoders import (
     sanitised_powers,
     sanitised_rotations,
 )
-from jaxwf.model.prepared_problem import time_last
-from jaxwf.model.problem import Problem, gains_shape, receiver_of, require_problem, sanitised
+from jaxwf.model.prepared_problem import PreparedProblem, time_last
+from jaxwf.model.problem import Problem, gains_shape, require_problem, sanitised
 from jaxwf.model.solution import Solution
 from jaxwf.model.stream_groups import links_of_rotations
 
@@ -67,19 +67,11 @@ def rotated_estimate(
 @jax.jit
 def _parallel_bits(problem: Problem, powers: Array, modulation: Array | None) -> Float[Array, " N"]:
     """Each slot's bits with `V = I`, by quadrature."""
-    (problem, valid), (powers, usable) = sanitised(problem), sanitised_powers(powers)
-    receiver, snr = receiver_of(problem), time_last(problem.gains) * time_last(powers)
-    if not isinstance(problem.inputs, AdaptiveModulation):
-        return nan_unless(valid & usable, receiver.parallel_rate(snr, problem.inputs, problem.field).sum(0))
-    assert modulation is not None
-    # There are far fewer constellations than choices, so each one is scored on the streams that send it.
-    index = modulation.reshape(len(modulation), -1).T.astype(int)  # (F, N), or (1, N)
-    constellations, bits = list(dict.fromkeys(constellations_of(problem.inputs))), jnp.zeros_like(snr[0])
-    for constellation in constellations:
-        sends = jnp.array([[own == constellation for own in choice] for choice in problem.inputs.choices])
-        own_bits = receiver.parallel_streams([constellation], problem.field).bits(snr)
-        bits += jnp.where(sends.T[:, index], own_bits, 0).sum(0)
-    return nan_unless(valid & usable, receiver.at_least_zero(bits, constellations).sum(0))
+    prepared, (powers, usable) = PreparedProblem.of(problem), sanitised_powers(powers)
+    index = None
+    if modulation is not None and isinstance(problem.inputs, AdaptiveModulation):
+        index = modulation.reshape(len(modulation), -1).T.astype(int)
+    return nan_unless(prepared.valid & usable, prepared.parallel_bits(time_last(powers), index))
 
 
 @jax.jit

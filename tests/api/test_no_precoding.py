@@ -16,7 +16,7 @@ ENERGY = np.array([0.0, 6.0, 0.0, 9.0, 1.0, 0.0])
 PROBLEM = wf.Problem(
     CHANNELS, energy=ENERGY, inputs="bpsk", slot_duration=0.5, capacity=np.inf, peak_power=np.inf
 )
-NODE = wf.Hardware(circuit_power=9.0, amplifier_efficiency=0.5, leakage=0.3, charge_efficiency=0.8)
+NODE = wf.Hardware(circuit_power=8.0, amplifier_efficiency=0.5, leakage=0.3, charge_efficiency=0.8)
 SLOW = pytest.mark.slow
 RATES = {
     "joint": lambda channel: oracles.hermite(channel, [oracles.pam_points(2)] * 2, nodes=60)[0],
@@ -85,7 +85,7 @@ def test_on_hardware_the_schedule_maximises_the_sum_of_square_roots(capacity, pe
     found = wf.no_precoding(problem)
     duty, radiated, battery = (cp.Variable(6, nonneg=True) for _ in range(3))  # radiated = duty × P
     stored = np.exp(-0.3 * 0.5) * cp.hstack([0, battery[:-1]])
-    left = cp.minimum(stored + ENERGY, min(capacity, 99)) - 0.5 * (9 * duty + radiated / 0.5)
+    left = cp.minimum(stored + ENERGY, min(capacity, 99)) - 0.5 * (8 * duty + radiated / 0.5)
     constraints = [battery <= left, battery <= 0.8 * left + 0.2 * stored, radiated <= min(peak, 99) * duty]
     worth = sum(cp.geo_mean(cp.hstack([duty[n], radiated[n]])) for n in range(6))
     best = cp.Problem(cp.Maximize(worth), [*constraints, duty <= 1]).solve(cp.CLARABEL)
@@ -150,7 +150,7 @@ def test_the_real_day(receiver, expected):
     for gain_db, bits in zip((24, 30), expected, strict=True):
         problem = wf.Problem(
             10 ** (gain_db / 20) * channels,
-            energy=harvest.energy,
+            energy=harvest.arrivals,
             inputs="16qam",
             slot_duration=1800,
             receiver=receiver,
