@@ -21,6 +21,7 @@ NAMES = (
     "starts",
     "groups",
     "receivers",
+    "designs",
     "online_policies",
     "online_rotations",
     "idle_power",
