@@ -45,6 +45,7 @@ nav:
   - Guides:
       - methods.md
       - real-radios.md
+      - modulation.md
       - input-files.md
       - online.md
       - building-blocks.md
