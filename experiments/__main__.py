@@ -20,6 +20,7 @@ NAMES = (
     "landscape",
     "starts",
     "groups",
+    "certificate",
     "receivers",
     "designs",
     "online_policies",

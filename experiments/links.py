@@ -4,6 +4,7 @@ import jax
 import numpy as np
 
 import jaxwf as wf
+from jaxwf.constellations import Inputs
 
 SLOTS = 12
 INPUTS = {"real": ("4-pam", "bpsk"), "complex": ("16qam", "qpsk")}
@@ -47,7 +48,7 @@ def title(inputs: tuple[str, ...]) -> str:
 
 
 def small(
-    seed: int, gains: np.ndarray, power: float, field: str, inputs: str | None = None, packets: int = 4
+    seed: int, gains: np.ndarray, power: float, field: str, inputs: Inputs | None = None, packets: int = 4
 ) -> wf.Problem:
     """A short problem with slots of one second and no limit on the battery or the peak."""
     energy = wf.scenarios.harvest(

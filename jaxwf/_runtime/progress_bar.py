@@ -7,8 +7,11 @@ from jaxwf._runtime.driver import Progress
 
 
 @contextlib.contextmanager
-def progress_bar(title: str, steps: int) -> Iterator[Progress]:
-    """A progress bar on standard error, which shows only in a terminal or a notebook."""
+def progress_or_bar(progress: Progress | None, title: str, steps: int) -> Iterator[Progress]:
+    """`progress`, or else a bar on standard error, which shows only in a terminal or a notebook."""
+    if progress is not None:
+        yield progress
+        return
     from rich.console import Console
     from rich.progress import Progress as Bar
 

@@ -59,12 +59,13 @@ def _checked_bits(problem: Problem, solution: Solution) -> float:
         )
     if solution.powers.shape != gains_shape(problem) or solution.field != problem.field:
         raise ValueError(
-            f"`solution` is {solution.field} with powers of shape {solution.powers.shape}, but the problem is "
-            f"{problem.field} with gains of shape {gains_shape(problem)}; pass the problem that was solved."
+            f"`solution` is {solution.field} with powers of shape {solution.powers.shape}, but the "
+            f"problem is {problem.field} with gains of shape {gains_shape(problem)}; pass the problem that "
+            "was solved."
         )
     if not np.isfinite(bits := float(solution.total_bits)):
         raise ValueError(
-            f"`solution` has {bits} bits, so its problem was invalid; solve it outside jit to see why."
+            f"`solution` has {bits} bits, so its problem was invalid; solve outside jit to see why."
         )
     return bits
 
@@ -88,7 +89,8 @@ def certify(
             cannot be traced.
         solution: a solution of that problem. Only its `total_bits` are used.
         key: the random key of the samples for tables that are not shipped. The default is a fixed one.
-        progress: called as `progress(done, total)` while a table is built. Without it, a terminal shows a bar.
+        progress: called as `progress(done, total)` while a table is built. Without it, a terminal shows a
+            bar.
 
     Returns:
         A `Certificate` with the `bound`, its `margin` and the solution's `gap`.

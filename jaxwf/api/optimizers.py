@@ -97,8 +97,8 @@ def optimize_precoders(
 
     `V` is orthogonal in the real field and unitary in the complex one. The problem is not convex in `V`, so
     the result is not a certified optimum. `stats["gap"]`, its distance to the tight `upper_bound`, is the
-    most that could be missing. The result is never below `mercury_water_flowing`, ordered or not. All bits
-    are those of the problem's receiver.
+    most that could be missing; for two streams, `certify` gives a far closer limit. The result is never below
+    `mercury_water_flowing`, ordered or not. All bits are those of the problem's receiver.
 
     With an `AdaptiveModulation`, the modulation is chosen too, and the result is not below that of any one
     choice held fixed by more than its error. The options then apply to each choice, and `init`, `optimizer`

@@ -31,6 +31,8 @@ receiver. `user_objective` gets them from `jax.grad` of a user's function.
 `finish`. `jaxwf._runtime.driver` runs the steps in a Python loop for concrete arguments, and in a JAX loop
 under `jit` or `vmap`, so the solvers have one code path for both.
 
+`certificate` bounds what any precoder for two streams can carry, and so shows how good a local optimum is.
+
 Terms that all modules use:
 
     channel     one subcarrier in one slot. Arrays are (K, F, N): K modes, F subcarriers and N slots

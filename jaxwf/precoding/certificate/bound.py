@@ -1,12 +1,11 @@
 """The certified bound of a problem: its ceilings, its multipliers, and the dual function there.
 
 Where a table is not shipped, the ceiling starts as the analytic one. Each round then finds the multipliers,
-and builds the tiles in which the channels' best nodes lie. That lowers the ceiling there, and may move the best
-nodes elsewhere. Once they all lie in built tiles, no other tile could lower the bound. The rounds are the same
-whatever the cache holds.
+and builds the tiles in which the channels' best nodes lie. That lowers the ceiling there, and may move the
+best nodes elsewhere. Once they all lie in built tiles, no other tile could lower the bound. The rounds are
+the same whatever the cache holds.
 """
 
-import contextlib
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -16,7 +15,7 @@ from jaxtyping import Float
 
 from jaxwf._runtime.compiling import compiled
 from jaxwf._runtime.driver import Progress
-from jaxwf._runtime.progress_bar import progress_bar
+from jaxwf._runtime.progress_bar import progress_or_bar
 from jaxwf.model.battery import Battery
 from jaxwf.model.energy_budget import Budget
 from jaxwf.model.modulation import choices_of, is_per_subcarrier, sent
@@ -72,66 +71,76 @@ def constraints_of(problem: Problem) -> Constraints:
         return Constraints.of(_budget(*in_float64))
 
 
-def _nodes_in_use(dual: Dual, multipliers: Multipliers) -> Iterator[tuple[Ceiling, ceiling.Gain]]:
-    """Each ceiling, with the best nodes of the channels that choose it."""
-    for factor in _NEARBY:
-        draw, peak = factor * multipliers.draw, factor * multipliers.peak
-        chosen = dual.response(draw, peak, Ceiling.nearly_best).option
-        for number, option in enumerate(dual.options):
-            prices = dual.prices(np.maximum(draw, peak[number]))[:, chosen == number]
-            gains = [own.nearly_best(prices) for own in option]
-            winner = np.argmax([gain.value for gain in gains], 0)
-            for place, (own, gain) in enumerate(zip(option, gains, strict=True)):
-                yield own, ceiling.Gain(*(values[winner == place] for values in gain))
+class _Ceilings:
+    """A problem's ceilings, from the tiles that are known so far, and its dual function under them."""
+
+    def __init__(self, problem: Problem):
+        self.gains, self.constraints = gains_of(problem), constraints_of(problem)
+        self.is_per_subcarrier, specs = is_per_subcarrier(problem.inputs), specs_of(problem)
+        self.tiles = {spec: dict(tiles.shipped(spec)) for spec in specs if spec.is_pair}
+        self.by_spec = {
+            spec: ceiling.of_pair(spec, self.tiles[spec]) if spec.is_pair else ceiling.of_stream(spec)
+            for spec in specs
+        }
+
+    def missing(self) -> set[tuple[TableSpec, grid.Tile]]:
+        return {
+            (spec, t) for spec, known in self.tiles.items() for t in grid.all_tiles(spec) if t not in known
+        }
+
+    def add(self, spec: TableSpec, tile: grid.Tile, seed: tiles.Seed) -> None:
+        self.tiles[spec][tile] = tiles.load_or_build(spec, tile, seed)
+        self.by_spec[spec] = ceiling.of_pair(spec, self.tiles[spec])
+
+    def dual(self, with_margin: bool = True) -> Dual:
+        each = [
+            own if with_margin or not spec.is_pair else ceiling.of_pair(spec, self.tiles[spec], False)
+            for spec, own in self.by_spec.items()
+        ]
+        return Dual(
+            self.gains, [each] if self.is_per_subcarrier else [[own] for own in each], self.constraints
+        )
+
+    def in_use(self, multipliers: Multipliers) -> Iterator[tuple[TableSpec, grid.Tile]]:
+        """The tiles that hold the best node of some channel, under the choice that it makes."""
+        dual, spec_of = self.dual(), {own: spec for spec, own in self.by_spec.items()}
+        for factor in _NEARBY:
+            draw, peak = factor * multipliers.draw, factor * multipliers.peak
+            chosen = dual.response(draw, peak, Ceiling.nearly_best).option
+            for number, option in enumerate(dual.options):
+                prices = dual.prices(np.maximum(draw, peak[number]))[:, chosen == number]
+                gains = [own.nearly_best(prices) for own in option]
+                winner = np.argmax([gain.value for gain in gains], 0)
+                for place, (own, gain) in enumerate(zip(option, gains, strict=True)):
+                    yield from ((spec_of[own], tile) for tile in ceiling.tiles_at(gain, winner == place))
+
+
+def _build_what_is_needed(
+    ceilings: _Ceilings, multipliers: Multipliers, seed: tiles.Seed, progress: Progress | None
+) -> Multipliers:
+    """The best multipliers once no channel's best node lies in a missing tile.
+
+    `progress` counts all the missing tiles. Those that turn out not to be needed are counted last.
+    """
+    total, done = len(ceilings.missing()), 0
+    with progress_or_bar(progress, "Bounding the rotations", total) as report:
+        while needed := ceilings.missing().intersection(ceilings.in_use(multipliers)):
+            for spec, tile in needed:
+                ceilings.add(spec, tile, seed)
+                report(done := done + 1, total)
+            multipliers = best_multipliers(ceilings.dual())
+        while done < total:
+            report(done := done + 1, total)
+    return multipliers
 
 
 def certified_bound(problem: Problem, seed: tiles.Seed, progress: Progress | None) -> Bound:
-    """The bound for a concrete problem of two finite streams.
-
-    `progress` counts the tiles that are not shipped. Those that turn out not to be needed are counted last.
-    """
-    gains, constraints = gains_of(problem), constraints_of(problem)
-    if not gains.any() or not constraints.arrivals.any():
+    """The bound for a concrete problem of two finite streams."""
+    ceilings = _Ceilings(problem)
+    if not ceilings.gains.any() or not ceilings.constraints.arrivals.any():
         return Bound(0.0, 0.0)
-    specs = specs_of(problem)
-    known = {spec: dict(tiles.shipped(spec)) for spec in specs if spec.is_pair}
-    missing = {
-        (spec, tile) for spec, own in known.items() for tile in grid.all_tiles(spec) if tile not in own
-    }
-    ceilings = {
-        spec: ceiling.of_pair(spec, known[spec]) if spec.is_pair else ceiling.of_stream(spec)
-        for spec in specs
-    }
-
-    def dual_of(by_spec: dict[TableSpec, Ceiling]) -> Dual:
-        each = list(by_spec.values())
-        return Dual(
-            gains, [each] if is_per_subcarrier(problem.inputs) else [[own] for own in each], constraints
-        )
-
-    total, done = len(missing), 0
-    with contextlib.ExitStack() as stack:
-        if progress is None and missing:
-            progress = stack.enter_context(progress_bar("Bounding the rotations", total))
-        while True:
-            multipliers = best_multipliers(dual := dual_of(ceilings))
-            spec_of = {own: spec for spec, own in ceilings.items()}
-            in_use = _nodes_in_use(dual, multipliers) if missing else ()
-            needed = missing & {
-                (spec_of[own], tile) for own, gain in in_use for tile in ceiling.tiles_at(gain)
-            }
-            if not needed:
-                break
-            for spec, tile in needed:
-                known[spec][tile] = tiles.load_or_build(spec, tile, seed)
-                progress(done := done + 1, total)  # type: ignore[misc]
-            ceilings |= {spec: ceiling.of_pair(spec, known[spec]) for spec in {spec for spec, _ in needed}}
-            missing -= needed
-        while done < total:
-            progress(done := done + 1, total)  # type: ignore[misc]
-
-    estimates = ceilings | {
-        spec: ceiling.of_pair(spec, own, with_margin=False) for spec, own in known.items()
-    }
-    nats = np.array([dual_value(dual_of(own), multipliers) for own in (ceilings, estimates)])
+    multipliers = best_multipliers(ceilings.dual())
+    if ceilings.missing():
+        multipliers = _build_what_is_needed(ceilings, multipliers, seed, progress)
+    nats = np.array([dual_value(ceilings.dual(with_margin), multipliers) for with_margin in (True, False)])
     return Bound(*(nats * (1 + _ROUNDING) / grid.in_nats(1, problem.field)).tolist())

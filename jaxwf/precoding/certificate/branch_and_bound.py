@@ -23,9 +23,10 @@ Rows = TypeVar("Rows", Cells, Tangents)
 # The tolerance is this share of the information for 256 joint points, and grows as the fifth root of their
 # number. Larger alphabets have narrower optima and dearer samples, and would otherwise take hours.
 _TOLERANCE = {"real": 0.0015, "complex": 0.003}
-# The cells that cover the sphere grow in number as (1 + x₁) / (1 + x₂). Beyond this ratio, the tolerance grows
-# as its cube root. The real field has only a circle to cover, and needs no such relief.
-_WIDE_SPREAD = 64
+# The cells that cover the sphere grow in number as (1 + x₁) / (1 + x₂). A sample of a large alphabet is also
+# dearer the weaker the second mode, since fewer hypotheses are pruned. Beyond this product of the two factors,
+# the tolerance grows as its cube root. The real field has only a circle to cover, and needs no such relief.
+_MOST_WORK = 64
 _LEAST_SHARE = 0.4  # of the entropy; below it the tolerance stops shrinking, and the analytic bound is close
 _LEAST_TOLERANCE = 4 * grid.STEP**2  # nats; four times what the grid itself can add
 _WIDEST_ANGLE = np.pi / 4  # of the first cells
@@ -77,7 +78,7 @@ def _first_cells(spec: TableSpec, tile: grid.Tile) -> Cells:
 
 
 def _pieces(curvature: np.ndarray, allowed: np.ndarray, most: np.ndarray) -> Int[np.ndarray, "cells 4"]:
-    """Cut where the curvature is largest, at least once, until its sum is `allowed` or the pieces are many."""
+    """Cut where the curvature is largest, until its sum is `allowed` or the pieces are many."""
     pieces, each = np.ones_like(curvature, int), np.arange(len(curvature))
     goes_on = np.ones(len(curvature), bool)
     while goes_on.any():
@@ -117,9 +118,10 @@ def _refined(
 
 
 def _tolerated_share(spec: TableSpec, tile: grid.Tile) -> Float[np.ndarray, "NODES NODES"]:
-    strong, weak = 1 + grid.snr_at(grid.node_steps(tile))
-    spread = np.maximum(strong[:, None] / weak[None] / _WIDE_SPREAD, 1) if spec.field == "complex" else 1
-    return _TOLERANCE[spec.field] * (joint_size(spec.inputs) / 256) ** (1 / 5) * spread ** (1 / 3)
+    size, (strong, weak) = joint_size(spec.inputs) / 256, 1 + grid.snr_at(grid.node_steps(tile))
+    work = strong[:, None] / weak[None] * np.maximum(size / weak[None], 1)
+    relief = np.maximum(work / _MOST_WORK, 1) ** (1 / 3) if spec.field == "complex" else np.ones_like(work)
+    return _TOLERANCE[spec.field] * size ** (1 / 5) * relief
 
 
 class _Search:

@@ -5,8 +5,8 @@ If a unit of SNR on mode k has the *price* mₖ, the most that a channel gains a
     D(m) = max over x and V of I(V diag(x) Vᴴ) - m·x.
 
 Within a box, the ceiling less `m·x` is linear along each axis, so it peaks at a node. Hence D is at most the
-largest `nats - m·x` of any node, at every price and with no interpolation. Beyond the grid, the information is
-at most `H(s)` and x₁ is at least the grid's last SNR. One more node stands for all of that.
+largest `nats - m·x` of any node, at every price and with no interpolation. Beyond the grid, the information
+is at most `H(s)` and x₁ is at least the grid's last SNR. One more node stands for all of that.
 """
 
 import functools
@@ -83,9 +83,9 @@ class Ceiling:
         return Gain(*(np.take_along_axis(values, winner, 0)[0] for values in found))
 
 
-def tiles_at(gain: Gain) -> set[grid.Tile]:
-    """The tiles that hold these nodes of a pair's ceiling. The node beyond the grid lies in no real tile."""
-    return set(zip(*((places.ravel() // grid.NODES).tolist() for places in gain[1:]), strict=True))
+def tiles_at(gain: Gain, which: np.ndarray) -> set[grid.Tile]:
+    """The tiles that hold some nodes of a pair's ceiling. The node beyond the grid lies in no real tile."""
+    return set(zip(*((places[which] // grid.NODES).tolist() for places in gain[1:]), strict=True))
 
 
 @functools.lru_cache(maxsize=16)

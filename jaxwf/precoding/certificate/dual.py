@@ -17,9 +17,9 @@ With those limits, neither the charge nor the overflow can raise the Lagrangian.
 
     total ≤ Σₙ w arrivals + (μ - ρ w) fresh + γ room + [Σ D(ν / λ) + (ν - μ) peak - μ overhead]⁺,
 
-where the inner sum is over the subcarriers, and `ceiling` bounds D. The bracket is linear in the duty, which is
-why it is cut at zero. Where each slot chooses its modulation, the bracket is the largest of any choice, each
-with its own ν. Where each subcarrier chooses, D is the largest of any choice.
+where the inner sum is over the subcarriers, and `ceiling` bounds D. The bracket is linear in the duty, which
+is why it is cut at zero. Where each slot chooses its modulation, the bracket is the largest of any choice,
+each with its own ν. Where each subcarrier chooses, D is the largest of any choice.
 
 `dual_value` imposes the limits itself, so it is a bound whatever it is given.
 """

@@ -9,8 +9,8 @@ All levels are found by one bisection. Each round runs the battery with every sl
 bracket. A slot's level is too low if it leaves less charge than the next slot needs: none, or a full battery
 if the next slot's level is higher.
 
-This is the idea of `waterfilling.search`. That search gives exact, differentiable powers, and takes seconds to
-compile for each kind of demand. This one gives only multipliers, and in NumPy it takes a fraction of that.
+This is the idea of `waterfilling.search`. That search gives exact, differentiable powers, and takes seconds
+to compile for each kind of demand. This one gives only multipliers, and in NumPy it takes a fraction of that.
 """
 
 import math
@@ -52,7 +52,7 @@ def _least_multiplier(demand: Callable[[Slots], Slots], limit: Slots, span: tupl
 def _too_low(limits: Constraints, levels: Slots, net: Slots) -> np.ndarray:
     """Whether each slot's best level is above its present one, at which the slot adds `net` to the charge.
 
-    Neighbours with different levels have brackets that no longer overlap, so the charge between them is known.
+    Neighbours with different levels have brackets that do not overlap, so the charge between them is known.
     """
     kept, rooms, rises = math.exp(-limits.decay), limits.room.tolist(), np.r_[-1, np.diff(levels)].tolist()
     passed, charge = [], 0.0

@@ -1,7 +1,7 @@
 """A bound on the information within a cell, from one estimate at the cell's centre.
 
-A *cell* is a range of each of four coordinates: the steps on the grid of x₁ and of x₂, and the angles θ and φ.
-The information is concave in the Gram matrix, so it lies below its tangent plane at the centre A₀:
+A *cell* is a range of each of four coordinates: the steps on the grid of x₁ and of x₂, and the angles θ and
+φ. The information is concave in the Gram matrix, so it lies below its tangent plane at the centre A₀:
 
     I(A) ≤ I(A₀) + tr(E(A₀) (A - A₀)).
 

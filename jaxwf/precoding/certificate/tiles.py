@@ -1,7 +1,7 @@
 """Where the tiles of ceilings are kept: whole tables in the package, and single tiles in the user's cache.
 
-A tile's samples follow from the key, the constellations and its own place, and from no other tile. So a cached
-tile is the very tile that would be built in its place, under the conditions of `tables.store`.
+A tile's samples follow from the key, the constellations and its own place, and from no other tile. So a
+cached tile is the very tile that would be built in its place, under the conditions of `tables.store`.
 """
 
 import contextlib

@@ -9,9 +9,8 @@ The best entry depends only on the gain ratio ρ and the *height* h. A *menu* ta
 its *cost* λ₁ P = x₁ + x₂ / ρ, where P is the total power of the pair.
 """
 
-import contextlib
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +18,7 @@ from jax import Array
 from jaxtyping import Float, Inexact, Int
 
 from jaxwf._runtime.driver import Progress
+from jaxwf._runtime.progress_bar import progress_or_bar
 from jaxwf._runtime.tracing import is_traced
 from jaxwf.constellations import Constellation, Field
 from jaxwf.information.receivers.rates import achievable_rate
@@ -102,7 +102,7 @@ def menus_for(specs: Sequence[TableSpec], progress: Progress | None, total: int)
     Without `progress`, a terminal shows a bar for the building alone.
     """
     if missing := _missing(specs):
-        with _bar(building_steps(specs)) if progress is None else contextlib.nullcontext(progress) as report:
+        with progress_or_bar(progress, "Building a table of rotations", building_steps(specs)) as report:
             drawn, done = 0, 0
 
             def count(samples: int) -> None:
@@ -115,15 +115,3 @@ def menus_for(specs: Sequence[TableSpec], progress: Progress | None, total: int)
             for spec in missing:
                 store.load_or_build(spec, count)
     return tuple(map(_menu, specs))
-
-
-@contextlib.contextmanager
-def _bar(steps: int) -> Iterator[Progress]:
-    """A progress bar on standard error, which shows only in a terminal or a notebook."""
-    from rich.console import Console
-    from rich.progress import Progress as Bar
-
-    console = Console(stderr=True)
-    with Bar(console=console, transient=True, disable=not (console.is_terminal or console.is_jupyter)) as bar:
-        task = bar.add_task("Building a table of rotations", total=steps)
-        yield lambda done, _: bar.update(task, completed=done)

@@ -4,6 +4,8 @@ A cache may change only the time that a call takes. A cached table must therefor
 be built in its place. So the file's name covers every digit of the constellations, and the folder's name
 covers everything in the environment that can change the rounding. Tables are built under `standard_settings`,
 so that they do not follow the precision of whichever caller asked first.
+
+The tables of `certificate` are kept in files of the same kind, and in the same cache.
 """
 
 import contextlib

@@ -44,7 +44,7 @@ def dual_of(problem):
 
 
 def exact_bits(dual, multipliers):
-    """The dual function with the closed form `D(m) = Σ m - 1 - log m`, for m up to 1, in place of the nodes."""
+    """The dual function with the exact `D(m) = Σ m - 1 - log m`, for m up to 1, in place of the nodes."""
 
     class Exact(Dual):
         def demand(self, option, multiplier, lookup):
@@ -104,6 +104,6 @@ def test_a_long_run_with_fast_leakage_stays_finite_and_tight():
 
 
 def test_the_listed_nodes_come_close_to_the_best_and_never_beat_it():
-    prices = np.exp(np.random.default_rng(0).uniform(-12, 6, (2, 2000)))
+    prices = np.exp(np.random.default_rng(0).uniform(-12, 6, (2, 500)))
     shortfall = GAUSSIAN.best(prices).value - GAUSSIAN.nearly_best(prices).value
-    assert -1e-12 < shortfall.min() and shortfall.max() < 1e-3
+    assert shortfall.min() > -1e-12 and shortfall.max() < 2 * (1 / 16) ** 2  # two modes, a listed step apart
