@@ -59,9 +59,9 @@ def _checked_bits(problem: Problem, solution: Solution) -> float:
         )
     if solution.powers.shape != gains_shape(problem) or solution.field != problem.field:
         raise ValueError(
-            f"`solution` is {solution.field} with powers of shape {solution.powers.shape}, but the "
-            f"problem is {problem.field} with gains of shape {gains_shape(problem)}; pass the problem that "
-            "was solved."
+            f"`solution` has {solution.field} precoders with powers of shape {solution.powers.shape}, but "
+            f"the problem is {problem.field} with gains of shape {gains_shape(problem)}; pass the problem "
+            "that was solved."
         )
     if not np.isfinite(bits := float(solution.total_bits)):
         raise ValueError(

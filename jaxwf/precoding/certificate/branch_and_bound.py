@@ -24,8 +24,8 @@ Rows = TypeVar("Rows", Cells, Tangents)
 # number. Larger alphabets have narrower optima and dearer samples, and would otherwise take hours.
 _TOLERANCE = {"real": 0.0015, "complex": 0.003}
 # The cells that cover the sphere grow in number as (1 + x₁) / (1 + x₂). A sample of a large alphabet is also
-# dearer the weaker the second mode, since fewer hypotheses are pruned. Beyond this product of the two factors,
-# the tolerance grows as its cube root. The real field has only a circle to cover, and needs no such relief.
+# dearer the weaker the second mode, since fewer hypotheses are pruned. Once the product of these factors
+# exceeds this, the tolerance grows as its cube root. The real field, with only a circle, is exempt.
 _MOST_WORK = 64
 _LEAST_SHARE = 0.4  # of the entropy; below it the tolerance stops shrinking, and the analytic bound is close
 _LEAST_TOLERANCE = 4 * grid.STEP**2  # nats; four times what the grid itself can add
