@@ -7,10 +7,13 @@ import pytest
 from scipy import optimize
 
 import jaxwf as wf
+from jaxwf.information.scalar.streams import Streams
+from jaxwf.model.energy_budget import Budget
 from jaxwf.model.prepared_problem import PreparedProblem
 from jaxwf.waterfilling.allocation import allocate
 from jaxwf.waterfilling.demand import Demand, Jumps, ramp_width
 from jaxwf.waterfilling.level import Level
+from jaxwf.waterfilling.mercury import water_fill
 from jaxwf.waterfilling.search import rounds
 from tests.hardware.nodes import random_node
 from tests.oracles import approx
@@ -89,3 +92,14 @@ def test_a_demand_that_only_jumps_solves_a_linear_programme(has_hardware, monkey
         problem = problem.replace(gains=problem.gains + 0.01, hardware=hardware if has_hardware else None)
         worth, converged = solve(problem)
         assert converged and worth == approx(by_linear_programme(problem), rel=1e-6), seed
+
+
+def test_a_slot_alone_settles_where_a_weak_stream_joins_a_saturated_one(monkeypatch):
+    """Newton's steps alone swing about that corner, and take 70 rounds for the worst of these slots."""
+    monkeypatch.setattr(rounds, "_MAX_ROUNDS", 16)
+    gains = jnp.asarray(np.random.default_rng(0).exponential(size=(1024, 1, 2))).T
+    fill = jax.jit(lambda budget: water_fill(Streams.of([wf.qam(16)], "complex"), gains, budget))
+    for power in (10.0, 30.0, 100.0):
+        found = fill(Budget.separate(jnp.full(1024, power)))
+        assert found.converged
+        np.testing.assert_allclose(found.powers.sum((0, 1)), power, rtol=1e-12)

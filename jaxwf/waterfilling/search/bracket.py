@@ -100,10 +100,10 @@ class Bracket(NamedTuple):
         over, under = step >= self.high.minus(self.probe), step <= self.low.minus(self.probe)
         near_end = jnp.where(over, 1 - _NEAR_END, _NEAR_END) * self.width()
         inside = trusted & ~over & ~under
-        from_low = jnp.where(trusted, near_end, self._to_middle(bottom))
+        from_low = jnp.where(trusted, near_end, self.to_middle(bottom))
         return Level.where(inside, self.probe, self.low).plus(jnp.where(inside, step, from_low))
 
-    def _to_middle(self, bottom: Array) -> Array:
+    def to_middle(self, bottom: Array) -> Array:
         """The step from `low` to the middle. A saturated stream's level can have any magnitude, so the middle
         of a wide bracket is its geometric mean, measured from 1 below the lowest possible level."""
         near, far = jnp.maximum(self.low.coarse - bottom, 0) + 1, self.high.coarse - bottom + 1

@@ -29,6 +29,7 @@ from jaxwf.waterfilling.search.bracket import LOOSE, Balance, Bracket
 # If leakage lowers the log level along an epoch by more than this, `LeakyStore.guess` chooses a probe that
 # splits the epoch near its middle. Empirical.
 _LONG_FALL = 8.0
+_LONG_STEP = 0.7  # the share of its bracket beyond which `NoStore.guess` distrusts a step. Empirical
 
 
 class Epochs(NamedTuple):
@@ -279,9 +280,15 @@ class NoStore(Store):
     def guess(
         self, demand: SlotDemand, bracket: Bracket, shape: Shape, is_first: Array, probe: Level
     ) -> Level:
-        """First try the level at which the slot's best stream would take everything, were it Gaussian."""
+        """First try the level at which the slot's best stream would take everything, were it Gaussian.
+
+        Later, bisect in place of a step across most of the bracket. One slot's demand has a sharp corner
+        where a weak stream joins a saturated one, and Newton's steps would swing from side to side of it.
+        """
         if not demand.is_logarithmic:
             return probe
+        middle = bracket.low.plus(bracket.to_middle(self.level_range(demand)[0]))
+        probe = Level.where(abs(probe.minus(bracket.probe)) > _LONG_STEP * bracket.width(), middle, probe)
         height = jnp.logaddexp(0, jnp.log(self.budget.arrivals) - bracket.low.coarse)
         return Level.where(is_first, bracket.low.plus(jnp.minimum(height, bracket.width() / 2)), probe)
 
