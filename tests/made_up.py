@@ -29,6 +29,7 @@ def solution_for(problem, powers, log_level=0.0, rotations=None, **changes):
         "battery": battery,
         "overflow": overflow,
         "duty": np.ones_like(spend),
+        "modulation": np.zeros(slots, np.int32),
         "converged": np.True_,
     }
     return wf.Solution(**(jax.device_put(arrays) | {"stats": {}, "field": problem.field} | changes))

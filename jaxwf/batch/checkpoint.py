@@ -9,6 +9,7 @@ each.
     1  The manifest has only the two digests, and chunks have no origin.
     2  Adds the number of items, the environment, the schema of a result, and the origins.
     3  Solutions have a duty cycle. In formats 1 and 2 the radio was always on, so theirs is read as 1.
+    4  Solutions have the index of their choice of modulation. Earlier inputs were fixed, so it is read as 0.
 
 A sweep that resumes rewrites the manifest in the newest format but keeps its chunks, so one folder may hold
 chunks of several formats.
@@ -27,9 +28,9 @@ import numpy as np
 
 from jaxwf._runtime.atomic import replacing
 from jaxwf._runtime.fingerprint import digest
-from jaxwf.batch.schema import Schema, leaves_of, rebuild
+from jaxwf.batch.schema import Schema, adaptive_modulations, leaves_of, rebuild
 
-FORMAT = 3
+FORMAT = 4
 _MANIFEST = "manifest.json"
 
 
@@ -96,10 +97,13 @@ def load(folder: str | os.PathLike) -> tuple[np.ndarray, Any]:
 def digest_of_items(arrays: Sequence[np.ndarray], schema: Schema) -> str:
     """The digest that identifies a sweep's items, given their leaves and the schema of one item.
 
-    Duty cycles that are 1 throughout are left out, so that the same items have one digest in every format.
+    An array that `Solution` gained later is left out while it has the value that earlier formats imply, so
+    that the same items have one digest in every format. The choices of an `AdaptiveModulation` count too: a
+    spot check could miss a change to a choice that few items take.
     """
     leaves = zip(arrays, leaves_of(schema), strict=True)
-    return digest([array for array, leaf in leaves if not (leaf.is_duty_cycle and (array == 1).all())])
+    kept = [array for array, leaf in leaves if leaf.added is None or (array != leaf.added.value).any()]
+    return digest([*kept, *map(json.dumps, adaptive_modulations(schema))])
 
 
 def refusal(folder: Path, reason: str) -> ValueError:
@@ -119,7 +123,7 @@ def read_manifest(folder: Path) -> Manifest | None:
         version = entries["jaxwf_checkpoint"]
         if version == 1:
             return Manifest(entries["items"], entries["function"], total=None, environment={}, result=None)
-        if version in (2, FORMAT):
+        if version in range(2, FORMAT + 1):
             manifest = Manifest(*(entries[name] for name in Manifest._fields))
             empty_results(entries["result"], 0)  # raises if the schema is malformed
             return manifest._replace(total=int(entries["total"]), environment=dict(entries["environment"]))
@@ -145,16 +149,22 @@ def empty_results(schema: Schema, count: int) -> list[np.ndarray]:
     return [np.empty((count, *leaf.shape), jnp.dtype(leaf.dtype)) for leaf in leaves_of(schema)]
 
 
-def with_duty_cycles(arrays: Sequence[np.ndarray], schema: Schema) -> Sequence[np.ndarray]:
-    """A chunk's arrays, with duty cycles of 1 inserted if the chunk is from before format 3."""
+def with_added_arrays(arrays: Sequence[np.ndarray], schema: Schema) -> Sequence[np.ndarray]:
+    """A chunk's arrays, with those inserted that `schema` has and the chunk's own format lacks.
+
+    A chunk does not name its format. Each format only adds arrays, so their number tells which are missing.
+    """
     leaves = list(leaves_of(schema))
-    if not arrays or len(arrays) != sum(not leaf.is_duty_cycle for leaf in leaves):
-        return arrays
-    stored = iter(arrays)
-    return [
-        np.ones((len(arrays[0]), *leaf.shape), jnp.dtype(leaf.dtype)) if leaf.is_duty_cycle else next(stored)
-        for leaf in leaves
-    ]
+    for version in range(1, FORMAT):
+        if arrays and len(arrays) == sum(leaf.is_in_format(version) for leaf in leaves):
+            stored = iter(arrays)
+            return [
+                np.full((len(arrays[0]), *leaf.shape), leaf.added.value, jnp.dtype(leaf.dtype))
+                if leaf.added and not leaf.is_in_format(version)
+                else next(stored)
+                for leaf in leaves
+            ]
+    return arrays
 
 
 def fits(arrays: Sequence[np.ndarray], results: Sequence[np.ndarray]) -> bool:
@@ -177,7 +187,7 @@ def read_chunks(folder: Path, schema: Schema | None, total: int | None) -> Itera
         try:
             chunk = _read_chunk(path, total)
             if schema is not None:
-                chunk = chunk._replace(arrays=with_duty_cycles(chunk.arrays, schema))
+                chunk = chunk._replace(arrays=with_added_arrays(chunk.arrays, schema))
             if expected is None:
                 expected = [array[:0] for array in chunk.arrays]
             if not fits(chunk.arrays, expected):

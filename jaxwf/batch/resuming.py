@@ -24,7 +24,7 @@ from jaxwf._runtime.fingerprint import Fingerprint, digest
 from jaxwf.batch import checkpoint
 from jaxwf.batch.checkpoint import Chunk, Manifest
 from jaxwf.batch.chunk_program import ChunkProgram
-from jaxwf.batch.schema import leaves_of, without_duty_cycles
+from jaxwf.batch.schema import in_format, leaves_of
 
 # The number of stored items in a spot check. When the digests show the program to be the same, a few suffice.
 # Otherwise the sample is all the evidence: 32 items miss a change to a tenth of the items 3% of the time.
@@ -65,7 +65,7 @@ class Resumption:
             return
         self._require_same_sweep(self.theirs)
         for chunk in checkpoint.read_chunks(self.folder, self.theirs.result, len(done)):
-            arrays = checkpoint.with_duty_cycles(chunk.arrays, self.schema)
+            arrays = checkpoint.with_added_arrays(chunk.arrays, self.schema)
             if not checkpoint.fits(arrays, results):  # format 1 has no schema that could have shown this
                 raise self._other_function(_OTHER_SCHEMA)
             for result, values in zip(results, arrays, strict=True):
@@ -112,7 +112,8 @@ class Resumption:
     def _require_same_sweep(self, theirs: Manifest) -> None:
         if theirs.items != self.ours.items:
             raise checkpoint.refusal(self.folder, "belongs to other items")
-        if theirs.result not in (None, self.schema, without_duty_cycles(self.schema)):
+        schemas = [in_format(self.schema, version) for version in range(2, checkpoint.FORMAT + 1)]
+        if theirs.result is not None and theirs.result not in schemas:
             raise self._other_function(_OTHER_SCHEMA)
         if theirs.environment == self.ours.environment and theirs.function != self.ours.function:
             raise self._other_function("the code, the options or a value that it reads have changed")

@@ -5,14 +5,15 @@ schema of a leaf is `{"type": "array", "dtype", "shape"}`, with a `"generator"` 
 Rebuilding a pytree never imports or calls anything that the file names: an unknown class becomes a dict.
 
 A sweep resumes only if its schema equals the stored one, so a new field must not change the schemas of old
-sweeps. A schema therefore omits the fields that were added later while they have their defaults: a duty
-cycle, hardware or bit labels of None, and the joint receiver. The one remaining difference is that solvers
-now always return a duty cycle, which formats 1 and 2 lack.
+sweeps. A schema therefore omits the fields that were added later while they have their defaults: None, and
+the joint receiver. The one remaining difference is that solvers always return the arrays in `_ADDED`, which
+earlier formats lack.
 """
 
 import ast
 import collections
 import dataclasses
+import functools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -23,14 +24,25 @@ from jaxwf._runtime.fingerprint import is_key
 from jaxwf.constellations import Constellation, as_constellation, unchecked
 from jaxwf.information.vector.estimators import Estimate
 from jaxwf.model.hardware import FIGURES, Hardware
+from jaxwf.model.modulation import AdaptiveModulation
 from jaxwf.model.problem import LEAVES, Problem
 from jaxwf.model.solution import Solution
 
 Schema = dict[str, Any]
 
+
+class Addition(NamedTuple):
+    """An array that `Solution` gained after the first checkpoints were written."""
+
+    since: int  # the first format that stores it
+    value: int  # what it is in every slot of a solution from an earlier format
+    dtype: type | None  # None for that of the bits
+
+
+_ADDED = {"duty": Addition(3, 1, None), "modulation": Addition(4, 0, np.int32)}
 # The leaves that a Problem had in formats 1 and 2. Later ones are appended, and are omitted while None.
 _FIRST_LEAVES = LEAVES[:7]
-_OMITTED_IF_NONE = {"jaxwf.Solution": [repr("duty")], "jaxwf.Problem": [repr(name) for name in LEAVES[7:]]}
+_OMITTED_IF_NONE = {"jaxwf.Solution": [*map(repr, _ADDED)], "jaxwf.Problem": [*map(repr, LEAVES[7:])]}
 
 
 class Leaf(NamedTuple):
@@ -39,7 +51,10 @@ class Leaf(NamedTuple):
     name: str  # for messages, such as "result[0]['bits']"
     shape: list[int]
     dtype: str
-    is_duty_cycle: bool  # whether it is the `duty` of a Solution
+    added: Addition | None  # None if every format stores it
+
+    def is_in_format(self, version: int) -> bool:
+        return self.added is None or self.added.since <= version
 
 
 def schema_of(tree: Any) -> Schema:
@@ -61,7 +76,7 @@ def _with_branches(schema: Schema, branches: list[tuple[str, Schema]]) -> Schema
 
 
 def _type_name(node: Any) -> str:
-    if isinstance(node, Solution | Estimate | Problem | Constellation | Hardware):
+    if isinstance(node, Solution | Estimate | Problem | Constellation | AdaptiveModulation | Hardware):
         return f"jaxwf.{type(node).__name__}"
     if isinstance(node, tuple) and hasattr(node, "_fields"):
         return f"namedtuple {type(node).__name__}"
@@ -80,6 +95,8 @@ def _static_fields(node: Any) -> Schema:
         return {"field": node.field, "receiver": node.receiver}
     if isinstance(node, Solution | Problem):
         return {"field": node.field}
+    if isinstance(node, AdaptiveModulation):
+        return {"choices": schema_of(node.choices), "per": node.per}
     if not isinstance(node, Constellation):
         return {}
     if node.name != "custom":
@@ -91,25 +108,36 @@ def _static_fields(node: Any) -> Schema:
     return {"points": points, "probabilities": node.probabilities.tolist()} | labels
 
 
-def _is_duty_cycle(parent: Schema, key: str) -> bool:
-    return parent["type"] == "jaxwf.Solution" and key == repr("duty")
+def _addition(parent: Schema, key: str) -> Addition | None:
+    return _ADDED.get(_parsed_key(key)) if parent["type"] == "jaxwf.Solution" else None
 
 
-def leaves_of(schema: Schema, name: str = "result", is_duty_cycle: bool = False) -> Iterator[Leaf]:
+def leaves_of(schema: Schema, name: str = "result", added: Addition | None = None) -> Iterator[Leaf]:
     """The arrays of `schema`, in the order in which they are stored."""
     if schema["type"] == "array":
-        yield Leaf(name, schema["shape"], schema["dtype"], is_duty_cycle)
+        yield Leaf(name, schema["shape"], schema["dtype"], added)
     else:
         for key, child in zip(schema["keys"], schema["children"], strict=True):
-            yield from leaves_of(child, f"{name}[{key}]", _is_duty_cycle(schema, key))
+            yield from leaves_of(child, f"{name}[{key}]", _addition(schema, key))
 
 
-def without_duty_cycles(schema: Schema) -> Schema:
-    """The schema that the same pytree had in format 2, whose solutions have no `duty`."""
+def adaptive_modulations(schema: Schema) -> Iterator[Schema]:
+    """The schema of each `AdaptiveModulation` within `schema`."""
+    if schema["type"] == "jaxwf.AdaptiveModulation":
+        yield schema
+    for child in schema.get("children", ()):
+        yield from adaptive_modulations(child)
+
+
+def in_format(schema: Schema, version: int) -> Schema:
+    """The schema that the same pytree had in an earlier format, whose solutions have fewer arrays."""
     if schema["type"] == "array":
         return schema
-    branches = zip(schema["keys"], schema["children"], strict=True)
-    kept = [(key, without_duty_cycles(child)) for key, child in branches if not _is_duty_cycle(schema, key)]
+    kept = [
+        (key, in_format(child, version))
+        for key, child in zip(schema["keys"], schema["children"], strict=True)
+        if (added := _addition(schema, key)) is None or added.since <= version
+    ]
     return _with_branches(schema, kept)
 
 
@@ -127,6 +155,8 @@ def rebuild(schema: Schema, arrays: Iterator[Any]) -> Any:
         return collections.namedtuple(kind.split()[1], list(named), rename=True)(*children)
     if kind == "jaxwf.Constellation":
         return _constellation(schema, children)
+    if kind == "jaxwf.AdaptiveModulation":
+        return AdaptiveModulation(rebuild(schema["choices"], arrays), schema["per"])
     # Another version of jaxwf may have given its classes other fields. Such an object is returned as a dict,
     # which loses nothing.
     static = {name: schema[name] for name in ("field", "receiver") if name in schema}
@@ -135,8 +165,10 @@ def rebuild(schema: Schema, arrays: Iterator[Any]) -> Any:
     if kind == "jaxwf.Hardware" and tuple(named) == FIGURES:
         return Hardware.tree_unflatten(None, children)
     solution = {field.name for field in dataclasses.fields(Solution)}
-    if kind == "jaxwf.Solution" and {*named, *static, "duty"} == solution:
-        named.setdefault("duty", jax.tree.map(np.ones_like, named["bits"]))
+    if kind == "jaxwf.Solution" and {*named, *static, *_ADDED} == solution:
+        for name, added in _ADDED.items():
+            fill = functools.partial(np.full_like, fill_value=added.value, dtype=added.dtype)
+            named.setdefault(name, jax.tree.map(fill, named["bits"]))
         return Solution(**named, **static)
     if kind == "jaxwf.Problem" and {*_FIRST_LEAVES} <= {*named} <= {*LEAVES}:
         return Problem.tree_unflatten(
@@ -157,5 +189,7 @@ def _constellation(schema: Schema, children: list) -> Constellation:
     if "name" in schema:
         return as_constellation(schema["name"])
     labels = [[*map(int, bits)] for bits in schema["labels"]] if "labels" in schema else None
-    arrays = children or ([*map(ast.literal_eval, schema["points"])], schema["probabilities"])
+    # `complex` keeps the sign of a zero, which counts when constellations are compared. A literal loses it.
+    points = [complex(text) if "j" in text else float(text) for text in schema.get("points", ())]
+    arrays = children or (points, schema["probabilities"])
     return unchecked(*arrays, name="custom", static=not children, labels=labels)

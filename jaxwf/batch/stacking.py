@@ -60,8 +60,9 @@ def _stack_list(items: list) -> tuple[list[np.ndarray], Layout]:
             for array, column in zip(arrays, columns, strict=True)
         ):
             raise ValueError(
-                f"`items`[{index}] differs from `items`[0] in shapes, types, constellations or which limits "
-                "are set; map each kind separately. An infinite limit can stand for none."
+                f"`items`[{index}] differs from `items`[0] in shapes, types, constellations, choices of "
+                "modulation or which limits are set; map each kind separately. An infinite limit can stand "
+                "for none."
             )
         for array, column in zip(arrays, columns, strict=True):
             column.append(array)

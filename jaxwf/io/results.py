@@ -26,15 +26,18 @@ from jaxwf.constellations import Constellation, as_constellation, unchecked
 from jaxwf.io import limits
 from jaxwf.io.parsing.files import FilePath, file_kind, parsing, reading
 from jaxwf.model.hardware import FIGURES, Hardware
-from jaxwf.model.problem import ARRAYS, Problem, arguments_of, gains_shape
+from jaxwf.model.modulation import AdaptiveModulation, Choice, ProblemInputs, choices_of
+from jaxwf.model.problem import ARRAYS, Problem, arguments_of, gains_shape, modulation_shape
 from jaxwf.model.solution import BY_CHANNEL, BY_SLOT, SCALARS, Solution
 
 __all__ = ["SavedResult", "load", "save"]
 
-# Version 2 added the receiver and the duty cycle. `load` fills in both for a file of version 1.
-FORMAT_VERSION = 2
+# Version 2 added the receiver and the duty cycle, and version 3 adaptive modulation. `load` fills in what an
+# earlier version lacks.
+FORMAT_VERSION = 3
 
-_SOLUTION = (*BY_CHANNEL, *BY_SLOT, *SCALARS)
+_SOLUTION = (*BY_CHANNEL, *BY_SLOT, *SCALARS, "modulation")
+_SILENT = "off"  # the name of a silent stream in the entry "choices"
 # Every file with hardware has the first five of its parameters. A parameter that was added to `Hardware`
 # later may be missing from a file, and then takes its ideal value.
 _FIRST_FIGURES = FIGURES[:5]
@@ -106,6 +109,8 @@ def load(path: FilePath) -> SavedResult:
         try:
             if entries["format_version"] == 1:
                 entries |= {"receiver": np.array("joint"), "duty": np.ones_like(entries["bits"])}
+            if entries["format_version"] <= 2:
+                entries["modulation"] = np.zeros_like(entries["bits"], np.int32)
             with enable_x64(True):
                 problem = _problem(entries)
             arrays: dict[str, Any] = {name: entries[name] for name in _SOLUTION}
@@ -133,6 +138,9 @@ def _entries(problem: Problem, solution: Solution, settings: Mapping[str, Any] |
     # A solution that a user built or unpickled may have no duty cycle. Its slots then transmit throughout.
     if solution.duty is None:
         solution = dataclasses.replace(solution, duty=np.ones_like(solution.bits))
+    # It may lack the index of its choices too. Only with fixed inputs is that index known.
+    if solution.modulation is None and not isinstance(problem.inputs, AdaptiveModulation):
+        solution = dataclasses.replace(solution, modulation=np.zeros_like(solution.bits, np.int32))
     _require_match(problem, solution)
     entries: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
@@ -140,11 +148,8 @@ def _entries(problem: Problem, solution: Solution, settings: Mapping[str, Any] |
         "settings": json.dumps(dict(settings or {}), default=_for_json),
         "field": problem.field,
         "receiver": problem.receiver,
-        "inputs": [stream.name for stream in problem.inputs],
     }
-    for k, stream in enumerate(problem.inputs):
-        entries |= {f"points_{k}": stream.points, f"probabilities_{k}": stream.probabilities}
-        entries[f"labels_{k}"] = None if stream.labels is None else stream.labels.astype(np.uint8)
+    entries |= _input_entries(problem.inputs)
     if problem.hardware is not None:
         entries |= {f"hardware/{name}": value for name, value in problem.hardware.figures().items()}
     entries |= {name: value for name, value in arguments_of(problem).items() if name in ARRAYS}
@@ -153,13 +158,38 @@ def _entries(problem: Problem, solution: Solution, settings: Mapping[str, Any] |
     return given | _flattened(solution.stats, "stats")
 
 
+def _input_entries(inputs: ProblemInputs) -> dict[str, Any]:
+    """The names of the constellations, and their arrays. `_inputs` is the inverse.
+
+    The arrays of stream k have names such as "points_k", or "points_c_k" if it belongs to choice c.
+    """
+
+    def names(choice: Choice) -> list[str]:
+        return [_SILENT if stream is None else stream.name for stream in choice]
+
+    entries: dict[str, Any]
+    if isinstance(inputs, AdaptiveModulation):
+        entries = {"choices": [names(choice) for choice in inputs.choices], "per": inputs.per}
+        streams = {f"{c}_{k}": s for c, choice in enumerate(inputs.choices) for k, s in enumerate(choice)}
+    else:
+        entries = {"inputs": names(inputs)}
+        streams = {f"{k}": stream for k, stream in enumerate(inputs)}
+    for place, stream in streams.items():
+        if stream is not None:
+            entries |= {f"points_{place}": stream.points, f"probabilities_{place}": stream.probabilities}
+            entries[f"labels_{place}"] = None if stream.labels is None else stream.labels.astype(np.uint8)
+    return entries
+
+
 def _require_match(problem: Problem, solution: Solution) -> None:
-    """Refuse a solution whose shapes or field do not belong to the problem."""
+    """Refuse a solution whose shapes, field or choices of modulation do not belong to the problem."""
     shape = gains_shape(problem)
     antennas = shape[-1] if problem.channels is None else problem.channels.shape[-1]
     shapes = {"powers": shape, "rotations": (*shape, shape[-1])}
     shapes["precoders"] = (*shape[:-1], antennas, shape[-1])
-    for name, expected in (shapes | dict.fromkeys(BY_SLOT, shape[:1]) | dict.fromkeys(SCALARS, ())).items():
+    shapes |= dict.fromkeys(BY_SLOT, shape[:1]) | dict.fromkeys(SCALARS, ())
+    shapes["modulation"] = modulation_shape(problem)
+    for name, expected in shapes.items():
         value = np.asarray(getattr(solution, name))
         if value.shape != expected or value.dtype.kind not in "biufc":
             raise ValueError(
@@ -168,6 +198,12 @@ def _require_match(problem: Problem, solution: Solution) -> None:
             )
     if solution.field != problem.field:
         raise ValueError(f"The solution is {solution.field} but the problem is {problem.field}.")
+    index, count = np.asarray(solution.modulation), len(choices_of(problem.inputs))
+    if index.dtype.kind not in "iu" or index.min() < 0 or index.max() >= count:
+        raise ValueError(
+            f"`solution.modulation` is {index.dtype} from {index.min()} to {index.max()}, where the problem "
+            f"needs integers from 0 to {count - 1}. They do not belong together."
+        )
 
 
 def _for_json(value: Any) -> Any:
@@ -247,14 +283,29 @@ def _read(file: Path) -> dict[str, np.ndarray]:
         return {member.removesuffix(".npy"): entry(member) for member in archive.namelist()}
 
 
-def _problem(entries: dict[str, np.ndarray]) -> Problem:
-    def stream(k: int, name: str) -> Constellation:
+def _inputs(entries: dict[str, np.ndarray]) -> ProblemInputs:
+    def stream(place: str, name: str) -> Constellation:
         if name != "custom":
             return as_constellation(name)
-        arrays = entries[f"points_{k}"], entries[f"probabilities_{k}"]
-        checked = Constellation(*arrays, entries.get(f"labels_{k}"))
+        arrays = entries[f"points_{place}"], entries[f"probabilities_{place}"]
+        checked = Constellation(*arrays, entries.get(f"labels_{place}"))
         return unchecked(*arrays, name=name, labels=checked.labels)  # normalising again changes last digits
 
+    if "choices" not in entries and "per" not in entries:
+        return tuple(stream(f"{k}", str(name)) for k, name in enumerate(entries["inputs"]))
+    names = entries["choices"]
+    if names.ndim != 2 or names.dtype.kind != "U":
+        raise ValueError(
+            f"`choices` is {names.dtype} of shape {names.shape}, and not a row of names for each choice."
+        )
+    choices = [
+        [None if name == _SILENT else stream(f"{c}_{k}", name) for k, name in enumerate(row)]
+        for c, row in enumerate(names.tolist())
+    ]
+    return AdaptiveModulation(choices, entries["per"].tolist())
+
+
+def _problem(entries: dict[str, np.ndarray]) -> Problem:
     arguments: dict[str, Any] = {
         name: entries[name] for name, declared in ARRAYS.items() if declared.is_required or name in entries
     }
@@ -262,7 +313,7 @@ def _problem(entries: dict[str, np.ndarray]) -> Problem:
     if any(name.startswith("hardware/") for name in entries):
         saved = [name for name in FIGURES if name in _FIRST_FIGURES or f"hardware/{name}" in entries]
         arguments["hardware"] = Hardware(**{name: entries[f"hardware/{name}"] for name in saved})
-    return Problem(**arguments, inputs=[stream(k, str(name)) for k, name in enumerate(entries["inputs"])])
+    return Problem(**arguments, inputs=_inputs(entries))
 
 
 def _restored(value: Any) -> Any:
