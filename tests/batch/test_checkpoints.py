@@ -155,7 +155,7 @@ def copy_of(name, tmp_path):
     return shutil.copytree(Path(checkpoints.__file__).with_name(name), tmp_path / name)
 
 
-@pytest.fixture(params=["v1", "v2", "v3"])
+@pytest.fixture(params=["v1", "v2", "v3", "v4"])
 def released(request, tmp_path):
     return copy_of(request.param, tmp_path)
 
@@ -209,6 +209,7 @@ def assert_solved(result, count):
     (solution, problem), (first, second) = result, (values[:count] for values in checkpoints.ITEMS)
     np.testing.assert_allclose(solution.total_bits, np.log2(1 + (first + second) / 2), rtol=1e-12)
     np.testing.assert_array_equal(solution.duty, np.ones((count, 2)), strict=True)
+    np.testing.assert_array_equal(solution.modulation, np.zeros((count, 2), np.int32), strict=True)
     np.testing.assert_array_equal(problem.energy, np.stack([second, first], 1))
     assert (problem.receiver, problem.hardware, problem.inputs) == (
         "joint",
@@ -217,12 +218,13 @@ def assert_solved(result, count):
     )
 
 
-def test_solutions_stored_without_a_duty_load_with_ones():
-    assert_solved(batch.load(Path(checkpoints.__file__).with_name("solutions_v2"))[1], 8)
+@pytest.mark.parametrize("name", ["solutions_v2", "solutions_v3"])
+def test_solutions_stored_with_fewer_arrays_load_with_the_implied_ones(name):
+    assert_solved(batch.load(Path(checkpoints.__file__).with_name(name))[1], 8)
 
 
-@pytest.mark.parametrize("name", ["solutions_v1", "solutions_v2"])
-def test_solutions_stored_without_a_duty_resume(tmp_path, name):
+@pytest.mark.parametrize("name", ["solutions_v1", "solutions_v2", "solutions_v3"])
+def test_solutions_stored_with_fewer_arrays_resume(tmp_path, name):
     folder = copy_of(name, tmp_path)
     for expected in ([11], []):  # the second time, it holds chunks with and without
         result, steps = steps_of(checkpoints.solved, checkpoints.ITEMS, chunk_size=4, checkpoint=folder)
@@ -231,12 +233,58 @@ def test_solutions_stored_without_a_duty_resume(tmp_path, name):
         assert_solved(batch.load(folder)[1], 11)
 
 
-@pytest.mark.parametrize("duty", [None, np.ones((11, 2))])
-def test_items_that_have_gained_a_full_duty_are_the_same_items(tmp_path, duty):
-    options = {"chunk_size": 4, "checkpoint": copy_of("of_solutions_v2", tmp_path)}
+def test_one_folder_may_hold_chunks_of_three_formats(tmp_path):
+    folder = copy_of("solutions_v3", tmp_path)
+    shutil.copy(min(copy_of("solutions_v2", tmp_path).glob("chunk-*")), folder)
+    assert steps_of(checkpoints.solved, checkpoints.ITEMS, chunk_size=4, checkpoint=folder)[1] == [11]
+    assert_solved(batch.load(folder)[1], 11)
+
+
+def test_stored_choices_of_modulation_open_and_resume(tmp_path):
+    folder, expected = copy_of("choices_v4", tmp_path), np.stack(checkpoints.ITEMS, 1) % 3 == 0
+    solution, problem = batch.load(folder)[1]
+    assert problem.inputs == wf.AdaptiveModulation(checkpoints.CHOICES)
+    np.testing.assert_array_equal(solution.modulation, expected[:8])
+    result, steps = steps_of(checkpoints.chosen, checkpoints.ITEMS, chunk_size=4, checkpoint=folder)
+    assert steps == [11]
+    np.testing.assert_array_equal(result[0].modulation, expected)
+
+
+def with_choices(choices, per="slot"):
+    inputs = wf.AdaptiveModulation(choices, per)
+    return [wf.Problem(gains=np.ones((1, 2, 2)), energy=[joules], inputs=inputs) for joules in PAIR[0]]
+
+
+ON_OFF = wf.Constellation([0, 1])
+OTHER_CHOICES = {
+    "another constellation": ([("bpsk", "bpsk"), ("4pam", None)],),
+    "other points": ([("bpsk", "bpsk"), (wf.Constellation([1, 3]), None)],),
+    "another silent stream": ([("bpsk", "bpsk"), (None, ON_OFF)],),
+    "another order": ([(ON_OFF, None), ("bpsk", "bpsk")],),
+    "each subcarrier's own": ([("bpsk", "bpsk"), (ON_OFF, None)], "subcarrier"),
+}
+
+
+@pytest.mark.parametrize("other", OTHER_CHOICES)
+def test_problems_with_other_choices_are_other_items(tmp_path, other):
+    """The function ignores the choices, so neither its digest nor a spot check could tell."""
+    ours, theirs = with_choices([("bpsk", "bpsk"), (ON_OFF, None)]), with_choices(*OTHER_CHOICES[other])
+    begin(lambda problem: problem.energy, theirs, tmp_path)
     with pytest.raises(ValueError, match="other items"):
-        batch.map(checkpoints.bits_of, checkpoints.solutions(duty=np.full((11, 2), 0.5)), **options)
-    result, steps = steps_of(checkpoints.bits_of, checkpoints.solutions(duty=duty), **options)
+        batch.map(lambda problem: problem.energy, ours, checkpoint=tmp_path)
+    with pytest.raises(ValueError, match="choices of modulation"):
+        batch.map(lambda problem: problem.energy, ours + theirs)
+    batch.map(lambda problem: problem, theirs, checkpoint=tmp_path / "returned")
+    assert batch.load(tmp_path / "returned")[1].inputs == theirs[0].inputs != ours[0].inputs
+
+
+@pytest.mark.parametrize("added", [{}, {"duty": np.ones((11, 2)), "modulation": np.zeros((11, 2), int)}])
+def test_items_that_have_gained_only_the_implied_arrays_are_the_same_items(tmp_path, added):
+    options = {"chunk_size": 4, "checkpoint": copy_of("of_solutions_v2", tmp_path)}
+    for other in {"duty": np.full((11, 2), 0.5)}, {"modulation": np.eye(11, 2, dtype=int)}:
+        with pytest.raises(ValueError, match="other items"):
+            batch.map(checkpoints.bits_of, checkpoints.solutions(**other), **options)
+    result, steps = steps_of(checkpoints.bits_of, checkpoints.solutions(**added), **options)
     assert steps == [11] and result.tolist() == sum(checkpoints.ITEMS).tolist()
 
 
@@ -316,6 +364,6 @@ def test_loading_what_is_no_checkpoint(tmp_path):
         batch.load(tmp_path / "absent")
     with pytest.raises(ValueError, match="not a folder with a manifest"):
         batch.load(tmp_path)
-    (tmp_path / "manifest.json").write_text(json.dumps({"jaxwf_checkpoint": 4}))
-    with pytest.raises(ValueError, match="format 4.*upgrade"):
+    (tmp_path / "manifest.json").write_text(json.dumps({"jaxwf_checkpoint": 5}))
+    with pytest.raises(ValueError, match="format 5.*upgrade"):
         batch.load(tmp_path)

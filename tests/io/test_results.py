@@ -17,6 +17,7 @@ from tests.made_up import solution_for
 
 VERSION_1 = Path(__file__).parent / "result_v1.npz"
 VERSION_2 = VERSION_1.with_name("result_v2.npz")
+VERSION_3 = VERSION_1.with_name("result_v3.npz")
 
 
 def example(dtype=np.float64):
@@ -47,14 +48,24 @@ def with_a_real_radio():
     return problem, dataclasses.replace(solution, duty=np.array([0.25, 0, 1])), settings
 
 
+def with_choices(per="subcarrier"):
+    """The content of `result_v3.npz`."""
+    problem, solution, settings = with_a_real_radio()
+    other = wf.Constellation([-1, 2], [0.6, 0.4], labels=[[1], [0]])
+    choices = [problem.inputs, ("64qam", None), (None, other)]
+    index = np.array([[2, 0], [1, 1], [0, 2]], np.int32)
+    solution = dataclasses.replace(solution, modulation=index if per == "subcarrier" else index[:, 0])
+    return problem.replace(inputs=wf.AdaptiveModulation(choices, per)), solution, settings
+
+
 def assert_same(found, expected):
     assert jax.tree.structure(found) == jax.tree.structure(expected)
     for one, other in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
         np.testing.assert_array_equal(np.asarray(one), np.asarray(other), strict=True)
 
 
-def altered(path, **changes):
-    with np.load(VERSION_1) as file:
+def altered(path, original=VERSION_1, **changes):
+    with np.load(original) as file:
         entries = dict(file) | changes
     np.savez(path, **{name: value for name, value in entries.items() if value is not None})
     return path
@@ -101,6 +112,71 @@ def test_version_2_keeps_the_receiver_the_labels_the_hardware_and_the_duty(tmp_p
     np.testing.assert_allclose(solution.precoders, with_a_real_radio()[1].precoders, rtol=1e-14)
 
 
+@pytest.mark.parametrize("path", [VERSION_1, VERSION_2])
+def test_earlier_versions_load_with_the_first_choice_throughout(path):
+    np.testing.assert_array_equal(
+        np.asarray(load(path).solution.modulation), np.zeros(3, np.int32), strict=True
+    )
+
+
+@pytest.mark.parametrize("per", ["slot", "subcarrier"])
+def test_choices_of_modulation_load_back_whole(tmp_path, per):
+    save(tmp_path / "a.npz", *with_choices(per))
+    assert_same(tuple(load(tmp_path / "a.npz")), with_choices(per))
+
+
+def test_version_3_keeps_the_choices_and_their_index():
+    problem, solution, _ = load(VERSION_3)
+    names = [[stream and stream.name for stream in choice] for choice in problem.inputs.choices]
+    assert names == [["16-qam", "custom"], ["64-qam", None], [None, "custom"]]
+    custom = problem.inputs.choices[2][1]
+    np.testing.assert_allclose(custom.points, np.array([-1, 2]) / 2.2**0.5)
+    assert (custom.probabilities.tolist(), custom.labels.tolist()) == ([0.6, 0.4], [[1], [0]])
+    assert problem.inputs.per == "subcarrier" and solution.modulation.tolist() == [[2, 0], [1, 1], [0, 2]]
+
+
+def test_matlab_gets_a_row_of_names_for_each_choice(tmp_path):
+    save(tmp_path / "a.mat", *with_choices())
+    found = scipy.io.loadmat(tmp_path / "a.mat", squeeze_me=True)
+    assert found["choices"].tolist() == [["16-qam", "custom"], ["64-qam", "off"], ["off", "custom"]]
+    assert found["per"] == "subcarrier" and found["modulation"].tolist() == [[2, 0], [1, 1], [0, 2]]
+    assert found["probabilities_2_1"].tolist() == [0.6, 0.4]
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"modulation": None}, "has no 'modulation'"),
+        ({"choices": None}, "has no 'choices'"),
+        ({"per": None}, "has no 'per'"),
+        ({"points_2_1": None}, "has no 'points_2_1'"),
+        ({"per": "frame"}, "`per` is 'frame'"),
+        ({"per": "slot"}, r"modulation.*shape \(3,\)"),
+        ({"modulation": np.full((3, 2), 3)}, "integers from 0 to 2"),
+        ({"modulation": np.full((3, 2), -1)}, "integers from 0 to 2"),
+        ({"modulation": np.full((3, 2), 0.5)}, "integers from 0 to 2"),
+        ({"choices": ["qpsk", "qpsk"]}, "a row of names"),
+        ({"choices": np.ones((3, 2))}, "a row of names"),
+        ({"choices": [["off", "off"]] * 3}, "silent"),
+        ({"choices": [["qpsk", "qpks"]] * 3}, "Unknown constellation 'qpks'"),
+        ({"choices": [["qpsk"]] * 3}, "do not belong together"),
+    ],
+)
+def test_refuses_damaged_choices(tmp_path, changes, message):
+    with pytest.raises(ValueError, match=f"damaged.*{message}"):
+        load(altered(tmp_path / "a.npz", VERSION_3, **changes))
+
+
+def test_an_index_of_choices_may_be_missing_only_for_fixed_inputs(tmp_path):
+    path, (adaptive, chosen, _), fixed = tmp_path / "a.npz", with_choices("slot"), example()[0]
+    bare = dataclasses.replace(chosen, modulation=None)
+    for problem, solution in (adaptive, bare), (fixed, chosen):
+        with pytest.raises(ValueError, match="solution.modulation.*do not belong together"):
+            save(path, problem, solution)
+    save(path, fixed, bare)
+    assert load(path).solution.modulation.tolist() == [0, 0, 0]
+
+
 def test_float64_survives_without_x64(tmp_path):
     with enable_x64(False):
         save(tmp_path / "again.npz", *load(VERSION_1))
@@ -139,7 +215,7 @@ def test_matlab_export(tmp_path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"format_version": 3}, "format version 3.*Upgrade"),
+        ({"format_version": 4}, "format version 4.*Upgrade"),
         ({"format_version": None}, "not a saved result"),
         ({"powers": None}, "damaged.*powers"),
         ({"slot_duration": None}, "damaged.*slot_duration"),

@@ -1,8 +1,10 @@
 """Folders that released code wrote: the sweep below in chunks of 4, interrupted after 8 items, in float64.
 
-`v1` is from commit 52ec2a9, and `v2` and `v3` from the commits that docs/batches.md names.
+`v1` is from commit 52ec2a9, and `v2` to `v4` from the commits that docs/batches.md names.
 Never write them again.
 """
+
+import dataclasses
 
 import jax
 import jax.numpy as jnp
@@ -29,9 +31,19 @@ def estimated(item):
 
 
 def solved(item):
-    """The sweep of `solutions_v1`, from commit 52ec2a9, and of `solutions_v2`, from commit a259d18."""
+    """The sweep of `solutions_v1`, `solutions_v2` and `solutions_v3`: commits 52ec2a9, a259d18, d3ea742."""
     problem = wf.Problem(gains=[[1.0]] * 2, energy=jnp.stack(item[::-1]), inputs="gaussian")
     return wf.directional_water_filling(problem), problem.replace(inputs=wf.Constellation([0, 1]))
+
+
+CHOICES = [("qpsk",), (wf.Constellation([1, 1j, -1, -1j], labels=[[0, 0], [0, 1], [1, 1], [1, 0]]),)]
+
+
+def chosen(item):
+    """The sweep of `choices_v4`, from the same commit as `v4`."""
+    solution, problem = solved(item)
+    solution = dataclasses.replace(solution, modulation=(jnp.stack(item) % 3 == 0).astype(np.int32))
+    return solution, problem.replace(inputs=wf.AdaptiveModulation(CHOICES), field="complex")
 
 
 def bits_of(solution):
