@@ -25,7 +25,8 @@ from jaxwf._runtime.checks import (
     require_nonnegative,
 )
 from jaxwf._runtime.compiling import compiled
-from jaxwf.constellations import Field, Inputs, as_streams
+from jaxwf.constellations import Field, Inputs
+from jaxwf.model.modulation import AdaptiveModulation, as_problem_inputs, stream_count
 from jaxwf.model.problem import Problem
 
 __all__ = ["harvest", "paper", "rayleigh"]
@@ -132,7 +133,7 @@ def paper(
     mean_power: ArrayLike = 10.0,
     static: bool = False,
     profile: Profile = "uniform",
-    inputs: Inputs = ("bpsk", "4-pam", "16-pam", "32-pam"),
+    inputs: Inputs | AdaptiveModulation = ("bpsk", "4-pam", "16-pam", "32-pam"),
     slot_duration: ArrayLike = 0.01,
     capacity: ArrayLike | None = None,
     peak_power: ArrayLike | None = None,
@@ -144,7 +145,8 @@ def paper(
     Args:
         key: the random key. The default is a fixed seed, so a call repeats exactly.
         static: whether to draw the gains once for all slots, and not afresh in every slot.
-        inputs: one constellation per stream. A single constellation is used on four streams.
+        inputs: one constellation per stream, or an `AdaptiveModulation`. A single constellation is used on
+            four streams.
         slots, packets, mean_power, profile, slot_duration: as in `harvest`.
         capacity: the battery's capacity in joules. The default is no limit.
         peak_power: the limit on a slot's total power, in watts. The default is no limit.
@@ -156,8 +158,9 @@ def paper(
         >>> paper(slots=20, packets=6).gains.shape
         (20, 4)
     """
-    streams = as_streams(inputs, 4)
-    _require_size(slots=slots, streams=len(streams))
+    checked = as_problem_inputs(inputs, 4)
+    streams = stream_count(checked)
+    _require_size(slots=slots, streams=streams)
     channel_key, energy_key = jax.random.split(as_key(key))
     energy = harvest(
         energy_key,
@@ -167,11 +170,11 @@ def paper(
         profile=profile,
         slot_duration=slot_duration,
     )
-    amplitudes = _block_normal(channel_key, slots, slots if static else 1, (len(streams),), energy.dtype)
+    amplitudes = _block_normal(channel_key, slots, slots if static else 1, (streams,), energy.dtype)
     return Problem(
         gains=_materialised(amplitudes**2),
         energy=energy,
-        inputs=streams,
+        inputs=checked,
         slot_duration=slot_duration,
         capacity=capacity,
         peak_power=peak_power,
@@ -185,7 +188,7 @@ def rayleigh(
     tx: int = 2,
     coherence: int = 1,
     field: Field = "complex",
-    inputs: Inputs | None = None,
+    inputs: Inputs | AdaptiveModulation | None = None,
     slots: int = 100,
     packets: int = 40,
     mean_power: ArrayLike = 10.0,
@@ -201,8 +204,8 @@ def rayleigh(
         rx, tx: the numbers of receive and transmit antennas.
         coherence: the number of slots for which the channel stays constant before it is drawn afresh.
         field: the channel's entries are independent `CN(0, 1)` if "complex", and `N(0, 1)` if "real".
-        inputs: one constellation for all streams, or one per stream. The default is QPSK, or BPSK in the real
-            field.
+        inputs: one constellation for all streams, one per stream, or an `AdaptiveModulation`. The default is
+            QPSK, or BPSK in the real field.
         slots, packets, mean_power, profile, slot_duration: as in `harvest`.
         capacity: the battery's capacity in joules. The default is no limit.
         peak_power: the limit on a slot's total power, in watts. The default is no limit.

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxwf import scenarios
+from jaxwf import AdaptiveModulation, scenarios
 from jaxwf._runtime.compat import enable_x64
 
 KEYS = jax.random.split(jax.random.key(1), 300)
@@ -81,3 +81,11 @@ def test_a_key_gives_the_same_draw_in_both_precisions():
 def test_bad_arguments_are_named(bad):
     with pytest.raises(ValueError, match=f"`{next(iter(bad))}`"):
         scenarios.rayleigh(**bad)
+
+
+def test_choices_of_modulation_get_the_draws_of_fixed_inputs():
+    choices = AdaptiveModulation([("bpsk", "bpsk"), ("4pam", None)])
+    for scenario in scenarios.paper, scenarios.rayleigh:
+        adaptive, fixed = scenario(inputs=choices), scenario(inputs=["bpsk", "bpsk"])
+        assert adaptive.inputs == choices
+        np.testing.assert_array_equal(adaptive.gains, fixed.gains)
