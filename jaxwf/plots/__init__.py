@@ -4,6 +4,7 @@ Each function draws on the Matplotlib axes `ax`, or by default on a new figure, 
 figure is not tracked by pyplot, and no global setting is changed. Names and titles are drawn as plain text.
 """
 
+from jaxwf.plots.choices import modulation
 from jaxwf.plots.constellation import received_constellation
 from jaxwf.plots.schedule import battery, energy, overview, power
 from jaxwf.plots.total_bits import bits_against_energy, comparison, convergence
@@ -15,6 +16,7 @@ __all__ = [
     "comparison",
     "convergence",
     "energy",
+    "modulation",
     "overview",
     "power",
     "received_constellation",

@@ -15,7 +15,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from jaxwf.model.battery import Battery
-from jaxwf.model.problem import Problem, gains_shape, require_problem
+from jaxwf.model.modulation import AdaptiveModulation, Choice, choices_of
+from jaxwf.model.problem import Problem, gains_shape, modulation_shape, require_problem
 from jaxwf.model.solution import Solution
 
 # From Okabe and Ito's palette, whose colours stay distinct for colour-blind readers.
@@ -124,6 +125,25 @@ def require_solution_of(problem: Problem, solution: Solution) -> None:
         )
     if not np.isfinite(solution.powers).all():
         raise ValueError("`solution` holds NaN, so there is nothing to draw; check the problem's values.")
+
+
+def choice_indices(problem: Problem, solution: Solution) -> np.ndarray:
+    """The index of each channel's choice of modulation, as `(N, F)`."""
+    shape = by_subcarrier(solution.powers).shape[:2]
+    if not isinstance(problem.inputs, AdaptiveModulation) and not np.any(solution.modulation):
+        return np.zeros(shape, int)  # a solution that a user built may have None
+    index, count = np.asarray(solution.modulation), len(choices_of(problem.inputs))
+    fits = index.shape == modulation_shape(problem) and index.dtype.kind in "iu"
+    if not fits or index.min() < 0 or index.max() >= count:
+        raise ValueError(
+            f"`solution.modulation` must hold integers from 0 to {count - 1} in the shape "
+            f"{modulation_shape(problem)}; pass the problem that was solved."
+        )
+    return np.broadcast_to(index.reshape(len(index), -1), shape)
+
+
+def choice_name(choice: Choice) -> str:
+    return ", ".join("off" if stream is None else stream.name for stream in choice)
 
 
 def battery_of(problem: Problem) -> Battery:

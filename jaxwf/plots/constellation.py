@@ -7,6 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxwf.constellations import Field
+from jaxwf.model.modulation import AdaptiveModulation, Choice, choices_of, sent
 from jaxwf.model.problem import Problem
 from jaxwf.model.solution import Solution
 from jaxwf.plots import canvas
@@ -25,8 +27,8 @@ def received_constellation(
 ) -> Figure:
     """Draw the noiseless points `diag(sqrt(λ p)) Vᴴ s` of one slot, with `V = I` and with the solution's `V`.
 
-    Both views use the solution's powers. A circle shows one standard deviation of the noise. Gaussian inputs,
-    and joint alphabets above 4096 points, are sampled.
+    Both views use the solution's powers and its choice of modulation. A circle shows one standard deviation
+    of the noise. Gaussian inputs, and joint alphabets above 4096 points, are sampled.
 
     Args:
         problem: the problem that was solved.
@@ -66,7 +68,8 @@ def received_constellation(
     panels = np.ravel(np.array(canvas.new_figure(9, 4.8).subplots(1, 2) if ax is None else ax, object))
     if len(panels) not in (1, 2):
         raise ValueError(f"`ax` holds {len(panels)} axes; pass one or two.")
-    symbols = _symbols(problem)
+    choice = choices_of(problem.inputs)[canvas.choice_indices(problem, solution)[slot, subcarrier]]
+    symbols = _symbols(choice, problem.field)
     before = _plane(symbols * amplitudes, modes)
     after = _plane(symbols @ rotations[slot].conj() * amplitudes, modes)
     noise = math.sqrt(0.5 if problem.field == "complex" else 1)  # its standard deviation per real dimension
@@ -80,6 +83,8 @@ def received_constellation(
     names = [f"Mode {mode}, in phase" if problem.field == "complex" else f"Mode {mode}" for mode in modes]
     names.append(f"Mode {modes[0]}, quadrature")
     place = f"slot {slot}, subcarrier {subcarrier}" if subcarriers > 1 else f"slot {slot}"
+    if isinstance(problem.inputs, AdaptiveModulation):
+        place += f": {canvas.choice_name(choice)}"
     circle = noise * np.exp(2j * np.pi * np.linspace(0, 1, 100))
     for panel in panels:
         figure, _ = canvas.axes_of(panel)
@@ -96,20 +101,27 @@ def _plane(points: np.ndarray, modes: Sequence[int]) -> np.ndarray:
     return chosen.real if len(modes) == 2 else np.hstack([chosen.real, chosen.imag])
 
 
-def _symbols(problem: Problem) -> np.ndarray:
-    """Every vector of symbols s, as `(M, K)`, or a fixed random sample if there are too many."""
-    inputs = problem.inputs
-    if not any(stream.is_gaussian for stream in inputs):
-        used = [np.asarray(stream.points)[np.asarray(stream.probabilities) > 0] for stream in inputs]
+def _symbols(choice: Choice, field: Field) -> np.ndarray:
+    """Every vector of symbols s, as `(M, K)`, or a fixed random sample if there are too many.
+
+    A silent stream sends the symbol 0.
+    """
+    if not any(stream.is_gaussian for stream in sent(choice)):
+        used = [
+            np.zeros(1) if stream is None else np.asarray(stream.points)[np.asarray(stream.probabilities) > 0]
+            for stream in choice
+        ]
         if math.prod(map(len, used)) <= _MAX_POINTS:
             vectors = np.zeros((1, 0))
             for points in used:
                 vectors = np.column_stack([np.repeat(vectors, len(points), 0), np.tile(points, len(vectors))])
             return vectors
     random, columns = np.random.default_rng(0), []
-    for stream in inputs:
-        if stream.is_gaussian:
-            parts = [0.5**0.5, 0.5**0.5 * 1j] if problem.field == "complex" else [1.0]
+    for stream in choice:
+        if stream is None:
+            columns.append(np.zeros(_MAX_POINTS))
+        elif stream.is_gaussian:
+            parts = [0.5**0.5, 0.5**0.5 * 1j] if field == "complex" else [1.0]
             columns.append(random.normal(size=(_MAX_POINTS, len(parts))) @ parts)
         else:
             weights = np.asarray(stream.probabilities, float)

@@ -4,10 +4,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxwf.model.modulation import AdaptiveModulation
 from jaxwf.model.prepared_problem import flows_of
 from jaxwf.model.problem import Problem
 from jaxwf.model.solution import Solution
 from jaxwf.plots import canvas
+from jaxwf.plots.choices import modulation
 from jaxwf.plots.water_filling import water_levels
 
 _NEGLIGIBLE = 1e-6  # joules below this share of the total are rounding error, and are not labelled or marked
@@ -175,7 +177,9 @@ def power(problem: Problem, solution: Solution, *, ax: Axes | None = None) -> Fi
     totals, edges = powers.sum(1), canvas.slot_edges(len(powers))
     rotated = canvas.is_rotated(solution.rotations).any()
     kind = "mode" if rotated else "stream"  # a rotation spreads each constellation over the modes
-    labels = [f"mode {k}" if rotated else f"stream {k} ({s.name})" for k, s in enumerate(problem.inputs)]
+    labels = [f"{kind} {k}" for k in range(powers.shape[1])]
+    if not rotated and not isinstance(problem.inputs, AdaptiveModulation):
+        labels = [f"{label} ({stream.name})" for label, stream in zip(labels, problem.inputs, strict=True)]
     if len(labels) > 4:  # more layers would be hard to tell apart, so the fourth holds all the rest
         powers = np.column_stack([powers[:, :3], powers[:, 3:].sum(1)])
         labels[3:] = [f"{kind}s 3 to {len(labels) - 1}"]
@@ -217,6 +221,8 @@ def _mark_limit(ax: Axes, limit: np.ndarray, reached: float, name: str, unit: st
 def overview(problem: Problem, solution: Solution, *, title: str | None = None) -> Figure:
     """Draw `water_levels`, `power`, `energy` and `battery` above each other, on a new figure.
 
+    If the problem has a choice of modulation, `modulation` follows the power.
+
     Args:
         problem: the problem that was solved.
         solution: a solver's result for `problem`.
@@ -232,12 +238,16 @@ def overview(problem: Problem, solution: Solution, *, title: str | None = None) 
         >>> len(overview(problem, solution).axes)
         4
     """
-    figure = canvas.new_figure(10, 10.5)
-    panels = figure.subplots(4, sharex=True, height_ratios=[3, 2, 2, 2])
-    for draw, ax in zip((water_levels, power, energy, battery), panels, strict=True):
+    canvas.require_solution_of(problem, solution)
+    is_adaptive = isinstance(problem.inputs, AdaptiveModulation)
+    drawings = [water_levels, power, *[modulation] * is_adaptive, energy, battery]
+    figure = canvas.new_figure(10, 13 if is_adaptive else 10.5)
+    panels = figure.subplots(len(drawings), sharex=True, height_ratios=[3] + [2] * (len(drawings) - 1))
+    for draw, ax in zip(drawings, panels, strict=True):
         draw(problem, solution, ax=ax)
         ax.tick_params(labelbottom=True)
-    figure.align_ylabels()
+    # The names of the choices are long, and would push the other panels' labels far from their axes.
+    figure.align_ylabels([ax for draw, ax in zip(drawings, panels, strict=True) if draw is not modulation])
     if title:
         figure.suptitle(canvas.plain(title), parse_math=False, usetex=False)
     return figure

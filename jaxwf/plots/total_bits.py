@@ -71,13 +71,17 @@ def bits_against_energy(
 
 
 def comparison(
-    solutions: Mapping[str, Solution], *, upper_bound: ArrayLike | None = None, ax: Axes | None = None
+    solutions: Mapping[str, Solution],
+    *,
+    upper_bound: ArrayLike | Mapping[str, ArrayLike] | None = None,
+    ax: Axes | None = None,
 ) -> Figure:
     """Draw a bar of total bits for each solution, best first, with its 95% confidence interval.
 
     Args:
         solutions: the solutions, by the name of their strategy.
-        upper_bound: a bound on the total bits, drawn as a dashed line.
+        upper_bound: a bound on the total bits, drawn as a dashed line. If the solutions are for different
+            inputs, pass a bound for each, by the name of what it covers.
         ax: the axes to draw on; by default those of a new figure.
 
     Returns:
@@ -102,9 +106,13 @@ def comparison(
     for row, name in enumerate(names):
         label = f"{totals[row]:,.6g}" + ("" if solutions[name].converged else " (not converged)")
         ax.annotate(label, (0, row), (5, 0), textcoords="offset points", va="center", fontsize="small")
-    if upper_bound is not None:
-        bound = float(np.asarray(upper_bound))
-        ax.axvline(bound, ls="--", color=canvas.INK, lw=1, label=f"upper bound: {bound:,.6g}")
+    if isinstance(upper_bound, Mapping):
+        bounds = {f"upper bound, {name}": bound for name, bound in upper_bound.items()}
+    else:
+        bounds = {} if upper_bound is None else {"upper bound": upper_bound}
+    for (label, value), style in zip(bounds.items(), itertools.cycle(["--", ":", "-."]), strict=False):
+        bound = float(np.asarray(value))
+        ax.axvline(bound, ls=style, color=canvas.INK, lw=1, label=f"{label}: {bound:,.6g}")
     ax.set_yticks(rows, [canvas.plain(name) for name in names], parse_math=False, usetex=False)
     ax.set(xlabel=_BITS, xlim=(0, None), ylim=(len(names) - 0.4, -0.6))
     canvas.legend(ax, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0.2)

@@ -6,7 +6,8 @@ A stream with gain λ and power p > 0, in a slot with water level W, is drawn as
     mercury  W − p − 1 / λ, which is zero for a Gaussian input
     water    p
 
-A stream with no power is *dry*, and shows only its ground.
+A stream with no power is *dry*, and shows only its ground. So does a stream that its choice of modulation
+leaves silent, however low its ground is.
 """
 
 import numpy as np

@@ -121,6 +121,72 @@ def test_a_large_alphabet_is_sampled():
     assert 16 < len(drawn(figure, "after").get_offsets()) <= 4096
 
 
+CHOICES = [("bpsk", "bpsk"), ("4pam", "4pam"), ("4pam", None), (None, "gaussian")]
+
+
+def choosing(index, powers, per="slot", choices=CHOICES):
+    powers = np.asarray(powers, float)
+    inputs = wf.AdaptiveModulation(choices, per)
+    problem = wf.Problem(gains=np.ones_like(powers), energy=np.full(len(powers), 9.0), inputs=inputs)
+    return problem, solution_for(problem, powers, np.log(5), modulation=np.asarray(index))
+
+
+def rows_of(ax):
+    """Each row's name, and the share that its bar shows in each column."""
+    names = [label.get_text() for label in ax.get_yticklabels()]
+    bars = [bar.get_data() for bar in ax.patches]
+    return {
+        n: ((bar.values - bar.baseline) / 0.8).round(9).tolist() for n, bar in zip(names, bars, strict=True)
+    }
+
+
+def test_the_overview_shows_the_choice_of_each_slot_that_sends():
+    figure = plots.overview(*choosing([2, 1, 0, 2], [[1, 0], [0, 0], [1, 1], [2, 0]]))
+    assert len(figure.axes) == 5 and drawn(figure, "stream 1", 1).get_label() == "stream 1"
+    assert rows_of(figure.axes[2]) == {"bpsk, bpsk": [0, 0, 1, 0], "4-pam, off": [1, 0, 0, 1]}
+    render(figure)
+    render(plots.overview(*choosing([0], [[0, 0]])))
+
+
+def test_a_bar_is_as_thick_as_its_share_of_subcarriers_or_slots():
+    powers = np.ones((2, 4, 2))
+    powers[1, 3] = 0
+    (ax,) = plots.modulation(*choosing([[0, 1, 1, 1], [0, 0, 1, 1]], powers, "subcarrier")).axes
+    assert rows_of(ax) == {"bpsk, bpsk": [0.25, 0.5], "4-pam, 4-pam": [0.75, 0.25]}
+    assert rows_of(plots.modulation(*choosing([0, 0], powers)).axes[0]) == {"bpsk, bpsk": [1, 1]}
+    (ax,) = plots.modulation(*choosing([0, 1, 1, 1] * 400, np.ones((1600, 2)))).axes
+    assert rows_of(ax) == {"bpsk, bpsk": [0.25] * 400, "4-pam, 4-pam": [0.75] * 400}
+
+
+def test_the_rarest_of_many_choices_share_a_row():
+    index, choices = [0, 1, 2, *range(3, 14), *range(3, 14)], [(f"{size}pam",) for size in range(3, 17)]
+    rows = rows_of(plots.modulation(*choosing(index, np.ones((25, 1)), choices=choices)).axes[0])
+    assert list(rows) == [*(f"{size}-pam" for size in range(6, 17)), "3 others"]
+    assert rows["3 others"] == [1] * 3 + [0] * 22
+
+
+def test_received_points_are_those_of_the_channels_own_choice():
+    arguments = choosing([[0, 2], [3, 1]], np.full((2, 2, 2), 5), "subcarrier")
+    figure = plots.received_constellation(*arguments, slot=0, subcarrier=1)
+    np.testing.assert_allclose(drawn(figure, "before").get_offsets(), [[-3, 0], [-1, 0], [1, 0], [3, 0]])
+    assert figure.axes[0].get_xlabel().endswith("4-pam, off)")
+    sampled = np.asarray(drawn(plots.received_constellation(*arguments, slot=1), "before").get_offsets())
+    np.testing.assert_allclose(sampled.var(0), [0, 5], rtol=0.1)
+
+
+@pytest.mark.parametrize("index", [None, [4], [-1], [0.0], [0, 0]])
+def test_choices_that_are_not_the_problems_are_refused(index):
+    for draw in plots.modulation, plots.received_constellation:
+        with pytest.raises(ValueError, match="solution.modulation.*from 0 to 3"):
+            draw(*choosing(index, [[1, 1]]))
+
+
+def test_each_of_several_bounds_is_named(small):
+    figure = plots.comparison({"a": small[1]}, upper_bound={"fixed inputs": 9, "any": 11})
+    assert drawn(figure, "upper bound, fixed inputs: 9").get_xdata() == [9, 9]
+    assert drawn(figure, "upper bound, any: 11").get_xdata() == [11, 11]
+
+
 def test_scores(small):
     problem, first = small
     stats = {"history": np.array([1.0, 2, 3]), "closed_form_bits": 2.5, "upper_bound_bits": 9.0}
