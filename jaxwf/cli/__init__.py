@@ -14,6 +14,7 @@ The others are imported only when a subcommand runs:
     comparing.py      `jaxwf compare`
     jax_settings.py   precision and the compilation cache
     problem_setup.py  from flags and files to a Problem
+    modulation.py     the forms of --inputs, and the names of the choices of modulation
     report.py         the numbers, notes and warnings that both subcommands print
     outputs.py        the folder of --out
 """

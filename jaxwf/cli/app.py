@@ -82,11 +82,11 @@ def solve(
 def compare(
     options: Options,
     methods: Annotated[
-        str, typer.Option(metavar="NAMES", help=f"Some of {', '.join(METHODS)}. Default: the first eight.")
+        str, typer.Option(metavar="NAMES", help=f"Some of {', '.join(METHODS)}. Default: the first ten.")
     ] = "",
 ) -> None:
     """Run every strategy on one problem, and rank them."""
     names = checked_names(methods.split(",") if methods else list(STRATEGIES), "--methods", options)
     from jaxwf.cli import comparing
 
-    comparing.compare(options, names)
+    comparing.compare(options, names, is_default=not methods)

@@ -22,6 +22,8 @@ class Method(NamedTuple):
     arguments: dict[str, Any] = {}  # keywords that the solver always gets
     options: tuple[str, ...] = ()  # flags that are passed on to the solver, if given
     uses_ascent: bool = False  # whether it is a gradient method, which takes a key and reports progress
+    uses_samples: bool = False  # whether it has no ascent, but takes a key to estimate its bits
+    chooses_modulation: bool = False  # whether it replaces fixed inputs by a ladder of choices
 
     @property
     def is_online(self) -> bool:
@@ -38,6 +40,10 @@ METHODS = {
     "pool-water": Method("water-filling by pool", "pool_by_pool", {"mercury": False}),
     "online": Method("online, fixed window", "online", options=("window",)),
     "adaptive-online": Method("online, adaptive", "adaptive_online"),
+    "adaptive-modulation": Method(
+        "adaptive modulation", "mercury_water_flowing", {"ordered": True}, chooses_modulation=True
+    ),
+    "no-precoding": Method("no precoding", "no_precoding", options=("samples",), uses_samples=True),
     "table": Method(
         "optimised precoders", "optimize_precoders", {"method": "table"}, ("steps", "samples"), True
     ),
@@ -50,7 +56,7 @@ METHODS = {
     "fsa": Method("closed form by FSA", "mercury_water_flowing", {"algorithm": "fsa"}),
     "cvxpy": Method("water-filling by CVXPY", "cvxpy_baseline"),
 }
-STRATEGIES = tuple(METHODS)[:8]
+STRATEGIES = tuple(METHODS)[:10]
 """The methods that `compare` runs by default. The others are slow, or solve the same problem as one here."""
 
 
@@ -72,7 +78,10 @@ def checked_names(names: list[str], flag: str, options: Options) -> list[str]:
 
 def use_monte_carlo(names: list[str]) -> bool:
     """Whether any of these methods estimates mutual information by Monte Carlo."""
-    return any(METHODS[name].uses_ascent or METHODS[name].arguments.get("rotate") for name in names)
+    chosen = [METHODS[name] for name in names]
+    return any(
+        method.uses_ascent or method.uses_samples or method.arguments.get("rotate") for method in chosen
+    )
 
 
 def run(name: str, problem: "Problem", options: Options, progress: Progress) -> "Solution":
@@ -87,6 +96,8 @@ def run(name: str, problem: "Problem", options: Options, progress: Progress) -> 
                 f"Too many slots x subcarriers x streams for {name}: {size:,}, where the limit is "
                 f"{MAX_ASCENT_POWERS:,}. Use fewer slots, or --method mercury."
             )
+        arguments["progress"] = progress
+    if method.uses_ascent or method.uses_samples:
         # The scenario is drawn from the seed's own key; the solver's samples must not repeat those draws.
-        arguments |= {"key": jax.random.fold_in(jax.random.key(options.seed), 2), "progress": progress}
+        arguments["key"] = jax.random.fold_in(jax.random.key(options.seed), 2)
     return jax.block_until_ready(getattr(wf, method.solver)(problem, **arguments))

@@ -82,7 +82,18 @@ class Options(ChannelOptions, HarvestOptions, _Files):
     channel_encoding: Annotated[Text, _flag(_TABLES, "NAME", "If the channel file's differs.")] = None
     channel_sheet: Annotated[Text, _flag(_TABLES, "NAME", "If the channel file's differs.")] = None
 
-    inputs: Annotated[Text, _flag(_LINK, "NAMES", "Such as 16qam, or one per stream: bpsk,4pam.")] = None
+    inputs: Annotated[
+        Text,
+        _flag(
+            _LINK,
+            "NAMES",
+            "Such as 16qam, or one per stream: bpsk,4pam. Or choices of modulation: qpsk,qpsk/16qam,off, "
+            "ladder, or ladder:8 for at most 8 bits per symbol vector.",
+        ),
+    ] = None
+    per_subcarrier: Annotated[
+        Switch, _flag(_LINK, NO_VALUE, "Choose the modulation for each subcarrier.", "--per-subcarrier")
+    ] = None
     field: Annotated[Text, _flag(_LINK, "real|complex", "Default: complex if anything is.")] = None
     receiver: Annotated[Text, _flag(_LINK, "NAME", f"{receivers.listed()}; by default the first.")] = None
     slot: Annotated[Text, _flag(_LINK, "TIME", "Such as 30min. Default: the trace's step, or 10ms.")] = None
@@ -112,7 +123,7 @@ class Options(ChannelOptions, HarvestOptions, _Files):
     starts: Annotated[Count, _flag(_SOLVERS, "N", "optimize, gradient: rotations to start from.")] = None
     steps: Annotated[Count, _flag(_SOLVERS, "N", "Steps of ascent, in the methods that have one.")] = None
     samples: Annotated[
-        Count, _flag(_SOLVERS, "N", "optimize, table, gradient: Monte Carlo points per channel.")
+        Count, _flag(_SOLVERS, "N", "Monte Carlo points per channel, in the methods that take them.")
     ] = None
     window: Annotated[Count, _flag(_SOLVERS, "N", "online: slots to spread the battery over.")] = None
 

@@ -14,11 +14,9 @@ import jax
 import numpy as np
 
 from jaxwf import scenarios
-from jaxwf.cli import quantities, terminal
-from jaxwf.cli.methods import MAX_ASCENT_POWERS
+from jaxwf.cli import modulation, quantities, terminal
+from jaxwf.cli.methods import MAX_ASCENT_POWERS, METHODS
 from jaxwf.cli.options import TABLE_OPTIONS, ChannelOptions, HarvestOptions, Options, names_of
-from jaxwf.constellations import Constellation, as_constellation
-from jaxwf.information.receivers import DEFAULT_RECEIVER, receiver_named
 from jaxwf.io.channels import fit_slots
 from jaxwf.io.channels.reader import read_samples
 from jaxwf.io.harvest.reader import Samples, read_harvest_samples
@@ -26,10 +24,11 @@ from jaxwf.io.limits import check_limit
 from jaxwf.io.parsing.files import file_kind, reading
 from jaxwf.io.parsing.units import format_duration, parse_duration
 from jaxwf.model.hardware import Hardware
+from jaxwf.model.modulation import AdaptiveModulation, ProblemInputs, choices_of, stream_count
 from jaxwf.model.problem import Problem, gains_shape
 
 MAX_POWERS = 20_000_000
-"""The most slots × subcarriers × streams: 160 MB in float64, for each array of that shape."""
+"""The most slots × subcarriers × streams × choices: 160 MB in float64, for each array of that shape."""
 MAX_ENTRIES = 80_000_000
 """The most entries in the channels, the rotations or the precoders: 1.3 GB each, if complex."""
 
@@ -75,25 +74,30 @@ class Setup:
         return total_bits / len(self.problem.energy) * uses
 
 
-def prepare(options: Options, for_ascent: bool = False) -> Setup:
+def prepare(options: Options, for_ascent: bool = False, for_ladder: bool = False) -> Setup:
     """The problem that `options` describe.
 
     Set `for_ascent` if a gradient method will run, since those have a lower limit on the problem's size.
+    Set `for_ladder` if a method will run that chooses the modulation even where the inputs are fixed.
     """
     notes: dict[str, list[str]] = {"harvest": [], "channel": [], "link": []}
-    streams = _constellations(options, notes["link"])
     samples = _read_channels(options, notes["channel"]) if options.channel_file else None
+    inputs = _inputs(options, samples, notes["link"])
+    if options.per_subcarrier and not isinstance(inputs, AdaptiveModulation) and not for_ladder:
+        raise ValueError(
+            "`per_subcarrier` applies to choices of modulation. Give some, as in `inputs` ladder, or leave "
+            "it out."
+        )
     readings = _read_harvest(options) if options.harvest else None
     if readings:
         slots, duration = readings.slots, readings.slot_duration
     else:
         slots = options.slots or (_PAPER_SLOTS if samples is None or len(samples) == 1 else len(samples))
         duration = _PAPER_SLOT_SECONDS if options.slot is None else parse_duration(options.slot, "slot")
-    _check_size(options, slots, samples, len(streams), for_ascent)
+    _check_size(options, slots, samples, inputs, for_ascent)
     trace = readings.on_slots() if readings else None
     if trace and options.harvest:
         notes["harvest"] += [options.harvest.name, *trace.notes, _delay_note(trace.energy[-1])]
-    inputs = streams if len(streams) > 1 else streams[0]
 
     # Rounding first keeps a product that is a rounding error above a whole number from gaining a packet.
     packets = options.packets or math.ceil(round(_PAPER_PACKETS_PER_SLOT * slots, 6))
@@ -138,6 +142,34 @@ def prepare(options: Options, for_ascent: bool = False) -> Setup:
     return Setup(problem, harvested, notes, trace.counts if trace else None, bandwidth, noise, title)
 
 
+def setup_for(name: str, setup: Setup, options: Options) -> Setup:
+    """What the method called `name` solves: `setup` itself, or the same link with a ladder of choices.
+
+    Raises a ValueError if the method does not apply to this kind of problem.
+    """
+    problem, inputs = setup.problem, setup.problem.inputs
+    if name == "no-precoding":
+        _require_one_stream_per_antenna(problem)
+    if not METHODS[name].chooses_modulation or isinstance(inputs, AdaptiveModulation):
+        return setup
+    choices, description = modulation.ladder_beside(inputs, problem.field, options)
+    _check_choices(options, math.prod(gains_shape(problem)), choices)
+    note = f"{name} has {_choices_note(choices)}: {description}"
+    notes = setup.notes | {"link": [*setup.notes["link"], note]}
+    return dataclasses.replace(setup, problem=problem.replace(inputs=choices), notes=notes)
+
+
+def _require_one_stream_per_antenna(problem: Problem) -> None:
+    if problem.channels is None:
+        raise ValueError("Sending without a precoder needs channel matrices. Give `channels`.")
+    antennas = problem.channels.shape[-1]
+    if isinstance(problem.inputs, AdaptiveModulation) or len(problem.inputs) != antennas:
+        raise ValueError(
+            f"Sending without a precoder needs one fixed constellation for each of the {antennas} transmit "
+            f"antennas. Give `inputs` such as {','.join(['qpsk'] * antennas)}."
+        )
+
+
 def _with_link_budget(
     link: np.ndarray, options: Options, bandwidth: float | None, notes: list[str]
 ) -> tuple[np.ndarray, float | None]:
@@ -161,27 +193,16 @@ def _with_link_budget(
     return link * (subcarriers / noise) ** (0.5 if options.channels else 1), noise
 
 
-def _constellations(options: Options, notes: list[str]) -> list[Constellation]:
-    """The constellations of --inputs, or the default ones. A single one stands for all streams."""
-    if options.inputs is not None:
-        names = options.inputs.split(",")
-    elif options.channel_file:
-        names = ["bpsk" if options.field == "real" else "qpsk"]
-        notes.append(f"no `inputs`: {names[0]} was assumed")
+def _inputs(options: Options, samples: np.ndarray | None, notes: list[str]) -> ProblemInputs:
+    """The inputs of --inputs, or the default ones, for the channel's `samples` or else the paper's gains."""
+    if samples is None:
+        streams, default = len(_PAPER_INPUTS), ",".join(_PAPER_INPUTS)
     else:
-        names = list(_PAPER_INPUTS)
-    try:
-        streams = [as_constellation(name) for name in names]
-    except ValueError as error:  # reworded, since the library's message speaks of Python arguments
-        reason = str(error).replace(", or a Constellation", "").replace("`q`", "the size in `inputs`")
-        raise ValueError(reason) from None
-    needs_labels = receiver_named(options.receiver or DEFAULT_RECEIVER).decodes_bits
-    if needs_labels and (bare := [s.name for s in streams if s.labels is None]):
-        raise ValueError(
-            f"`inputs` has {bare[0]}, which has no bit labels for `receiver` {options.receiver}. Give a PAM, "
-            "PSK or square QAM whose size is a power of two, or `receiver` joint."
-        )
-    return streams
+        streams = min(samples.shape[-2:]) if options.channels else samples.shape[-1]
+        default = "bpsk" if options.field == "real" else "qpsk"
+        if options.inputs is None:
+            notes.append(f"no `inputs`: {default} was assumed")
+    return modulation.parse_inputs(default if options.inputs is None else options.inputs, streams, options)
 
 
 def _is_workbook(path: Path | None) -> bool:
@@ -242,37 +263,53 @@ def _read_channels(options: Options, notes: list[str]) -> np.ndarray:
 
 
 def _check_size(
-    options: Options, slots: int, samples: np.ndarray | None, inputs: int, for_ascent: bool
+    options: Options, slots: int, samples: np.ndarray | None, inputs: ProblemInputs, for_ascent: bool
 ) -> None:
-    """Refuse a problem that would be too large, given the channel `samples` and the number of `inputs`."""
-    inner: tuple[int, ...] = (inputs if inputs > 1 else len(_PAPER_INPUTS),)
-    subcarriers = 1
+    """Refuse a problem that would be too large, given the channel `samples`."""
+    streams, subcarriers = stream_count(inputs), 1
+    inner: tuple[int, ...] = (streams,)
     if samples is not None:
         inner = samples.shape[-2:] if options.channels else samples.shape[-1:]
         subcarriers = samples[0].size // math.prod(inner)
-    streams = inputs if inputs > 1 else min(inner)
     # Per channel, the largest of its matrix (rx × tx), its rotation (K × K) and its precoder (tx × K).
     entries = max(math.prod(inner), streams * max(streams, inner[-1]))
     remedy = "Give a longer `slot`." if options.harvest else "Give fewer `slots`."
     what = f"slots x subcarriers x streams ({slots:,} x {subcarriers:,} x {streams:,})"
     check_limit(slots * subcarriers * streams, MAX_POWERS, what, remedy)
     check_limit(slots * subcarriers * entries, MAX_ENTRIES, f"matrix entries for {what}", remedy)
+    _check_choices(options, slots * subcarriers * streams, inputs)
     if for_ascent:
         check_limit(
             slots * subcarriers * streams, MAX_ASCENT_POWERS, what, f"{remedy} Or use --method mercury."
         )
 
 
+def _check_choices(options: Options, powers: int, inputs: ProblemInputs) -> None:
+    """Refuse too many choices for a problem with this number of `powers`: a solver tries each everywhere."""
+    choices = len(choices_of(inputs))
+    what = f"powers x choices of modulation ({powers:,} x {choices:,})"
+    fewer = "a longer `slot`" if options.harvest else "fewer `slots`"
+    check_limit(powers * choices, MAX_POWERS, what, f"Give {fewer}, or fewer choices in `inputs`.")
+
+
+def _choices_note(inputs: AdaptiveModulation) -> str:
+    count = len(inputs.choices)
+    return f"{count} choice{'s' * (count > 1)} of modulation for each {inputs.per}"
+
+
 def _describe(problem: Problem, options: Options) -> list[str]:
     """Notes on the streams, on the battery and peak power, and on any hardware."""
-    names = [stream.name for stream in problem.inputs]
-    count = f"{len(names)} stream{'s' * (len(names) > 1)}"
+    inputs, count = problem.inputs, stream_count(problem.inputs)
+    if isinstance(inputs, AdaptiveModulation):
+        sent = _choices_note(inputs)
+    else:
+        sent = ", ".join(stream.name for stream in (inputs if len(set(inputs)) > 1 else inputs[:1]))
     limits = [
         "no battery limit" if options.capacity is None else f"battery of {options.capacity:g} J",
         f"{options.initial_charge:g} J at first" if options.initial_charge else "empty at first",
         "no peak power" if options.peak_power is None else f"peak power {options.peak_power:g} W",
     ]
-    lines = [f"{count}: {', '.join(names if len(set(names)) > 1 else names[:1])}", ", ".join(limits)]
+    lines = [f"{count} stream{'s' * (count > 1)}: {sent}", ", ".join(limits)]
     units = {"circuit_power": " W", "idle_power": " W", "leakage": "/s"}
     figures = [
         f"{name.replace('_', ' ')} {x:.4g}{units.get(name, '')}" for name, x in options.hardware().items()

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from jaxwf import __version__
-from jaxwf.cli import methods, terminal
+from jaxwf.cli import methods, modulation, terminal
 from jaxwf.cli.options import Options
 from jaxwf.cli.problem_setup import Setup
 from jaxwf.information.receivers import DESCRIPTIONS
 from jaxwf.information.vector.dispatch import backend
 from jaxwf.model.battery import ACCOUNTS
+from jaxwf.model.modulation import AdaptiveModulation
 from jaxwf.model.prepared_problem import flows_of
 from jaxwf.model.solution import Solution
 
@@ -23,12 +24,14 @@ _NEGLIGIBLE_OVERFLOW = 1e-12
 
 
 def score(setup: Setup, solution: Solution) -> dict[str, Any]:
-    """A solution's bits and throughput, and the joules that went to each use and each loss."""
+    """A solution's bits and throughput, the joules of each use and loss, and the uses of each choice."""
     problem, total = setup.problem, float(solution.total_bits)
     flows = flows_of(problem, solution)
     throughput = setup.throughput(total)
     lost = float(flows.overflow.sum())
     seconds = len(problem.energy) * float(problem.slot_duration)
+    is_adaptive = isinstance(problem.inputs, AdaptiveModulation)
+    counts = modulation.choice_counts(problem.inputs, solution).sum(0).tolist() if is_adaptive else None
     return {
         "total_bits": total,
         "stderr": float(solution.stderr),
@@ -42,6 +45,7 @@ def score(setup: Setup, solution: Solution) -> dict[str, Any]:
         **{f"{name}_joules": float(getattr(flows, name).sum()) for name in ACCOUNTS},
         "left_joules": float(flows.battery[-1]),
         "brownout_slots": int((flows.brownout > 0).sum()),
+        "choice_counts": counts,
     }
 
 
@@ -52,14 +56,20 @@ def _snr_db(setup: Setup, solution: Solution) -> float | None:
     return 10 * math.log10(time @ snr / time.sum() / setup.subcarriers) if time.any() else None
 
 
-def context(setup: Setup, options: Options, names: list[str]) -> dict[str, Any]:
-    """The problem and the settings of a run of the methods called `names`."""
-    problem = setup.problem
+def context(given: Setup, setup: Setup, options: Options, names: list[str]) -> dict[str, Any]:
+    """The problem and the settings of a run of the methods called `names`.
+
+    `setup` is the `given` one, or the one with a ladder of choices if a method solved that.
+    """
+    problem, fixed = setup.problem, given.problem.inputs
+    adaptive = problem.inputs if isinstance(problem.inputs, AdaptiveModulation) else None
     return {
         "harvested_joules": setup.harvested,
         "field": problem.field,
         "receiver": problem.receiver,
-        "inputs": [stream.name for stream in problem.inputs],
+        "inputs": None if isinstance(fixed, AdaptiveModulation) else [stream.name for stream in fixed],
+        "choices": adaptive and [modulation.stream_names(choice) for choice in adaptive.choices],
+        "choice_per": adaptive and adaptive.per,
         "slots": len(problem.energy),
         "subcarriers": setup.subcarriers,
         "slot_seconds": float(problem.slot_duration),
@@ -75,11 +85,26 @@ def context(setup: Setup, options: Options, names: list[str]) -> dict[str, Any]:
     }
 
 
-def note_rows(report: dict[str, Any]) -> list[tuple[str, str]]:
-    """The notes below a table, as rows of `(topic, note)`. A topic is named on its first row only."""
+def _choice_notes(report: dict[str, Any], counts: list[int]) -> list[str]:
+    """How often each choice of modulation was used, and how often nothing was sent."""
+    is_shared = report["choice_per"] == "slot" or report["subcarriers"] == 1
+    total = report["slots"] * (1 if is_shared else report["subcarriers"])
+    what = "slots" if is_shared else "slots x subcarriers"
+    uses = [*zip(map(",".join, report["choices"]), counts, strict=True), ("nothing", total - sum(counts))]
+    return [f"{name} in {count:,} of {total:,} {what}" for name, count in uses if count]
+
+
+def note_rows(report: dict[str, Any], results: list[dict[str, Any]]) -> list[tuple[str, str]]:
+    """The notes below a table, as rows of `(topic, note)`. A topic is named on its first row only.
+
+    The choices of modulation are those of the first of `results` that made any.
+    """
     capacity = "log2(1 + snr)" if report["field"] == "complex" else "log2(1 + snr) / 2"
     summed = "slots and subcarriers" if report["subcarriers"] > 1 else "slots"
-    notes = {"field": [f"{report['field']}: capacity is {capacity}"]}
+    notes = {}
+    if chooser := next((result for result in results if result["choice_counts"]), None):
+        notes[f"{chooser['method']} sends"] = _choice_notes(report, chooser["choice_counts"])
+    notes["field"] = [f"{report['field']}: capacity is {capacity}"]
     notes["receiver"] = [f"{report['receiver']}: {DESCRIPTIONS[report['receiver']]}"]
     notes |= {"bits": [f"per channel use, summed over {summed}"]} | report["notes"]
     notes["backend"] = [report["backend"]] if report["backend"] else []

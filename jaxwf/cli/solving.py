@@ -2,6 +2,9 @@
 
 The result is shown beside the closed form, the ordered closed form and the upper bound. Few radios decode all
 streams jointly, so a schedule for the joint receiver is also scored on a bit-wise receiver (the BICM rate).
+
+With fixed inputs, `adaptive-modulation` solves the same link with a ladder of choices. The closed forms then
+stay those of the fixed inputs, which shows what choosing gains. The bound and the files are for the ladder.
 """
 
 import math
@@ -13,13 +16,20 @@ import jax
 import numpy as np
 
 from jaxwf.api.closed_forms import upper_bound
-from jaxwf.cli import jax_settings, methods, outputs, report, terminal
+from jaxwf.cli import jax_settings, methods, modulation, outputs, report, terminal
 from jaxwf.cli.options import Options, names_of
-from jaxwf.cli.problem_setup import Setup, prepare
+from jaxwf.cli.problem_setup import Setup, prepare, setup_for
 from jaxwf.information.receivers import DEFAULT_RECEIVER, receiver_named
 from jaxwf.io.results import save
 from jaxwf.model.battery import ACCOUNTS
 from jaxwf.model.evaluation import evaluate, rescored
+from jaxwf.model.modulation import (
+    AdaptiveModulation,
+    choices_of,
+    constellations_of,
+    is_per_subcarrier,
+    stream_count,
+)
 from jaxwf.model.prepared_problem import flows_of
 from jaxwf.model.problem import Problem
 from jaxwf.model.solution import Solution
@@ -53,26 +63,29 @@ def solve(options: Options, method: str, mat: bool) -> None:
     receivers = [receiver] if receiver_named(receiver).decodes_bits else [receiver, "bitwise"]
     jax_settings.configure(*(receivers if methods.use_monte_carlo([method]) else []))
     with terminal.progress_of("Preparing the problem", options):
-        setup = prepare(options, for_ascent=methods.METHODS[method].uses_ascent)
+        given = prepare(
+            options, methods.METHODS[method].uses_ascent, methods.METHODS[method].chooses_modulation
+        )
+        setup = setup_for(method, given, options)
     names = (*_FILES, _MATLAB) if mat else _FILES
     folder = outputs.check_folder(options, names)
 
-    solutions = {}
-    for name in dict.fromkeys([method, "mercury", "ordered"]):
+    setups, solutions = {method: setup, "mercury": given, "ordered": given}, {}
+    for name in setups:
         with terminal.progress_of(f"Running {name}", options) as progress, terminal.plain_warnings():
-            solutions[name] = methods.run(name, setup.problem, options, progress)
+            solutions[name] = methods.run(name, setups[name].problem, options, progress)
     solution = solutions[method]
     if not math.isfinite(solution.total_bits):
         raise ValueError("The result is not a finite number. Check the scale of the gains and the energy.")
     with terminal.progress_of("Finding the upper bound", options):
         known = solution.stats.get("upper_bound_bits")
         bound = float(upper_bound(setup.problem, tight=True) if known is None else known)
-    scores = {name: report.score(setup, result) for name, result in solutions.items()}
+    scores = {name: report.score(setups[name], result) for name, result in solutions.items()}
     summary = {"method": method} | scores[method]
     summary |= {"closed_form_bits": float(solutions["mercury"].total_bits), "upper_bound_bits": bound}
     summary["ordered_bits"] = float(solutions["ordered"].total_bits)
-    summary |= _on_bitwise_receiver(setup, options, solution, solutions["mercury"])
-    summary |= report.context(setup, options, [method]) | {"files": []}
+    summary |= _on_bitwise_receiver(setup, options, solution, given.problem, solutions["mercury"])
+    summary |= report.context(given, setup, options, [method]) | {"files": []}
 
     try:  # the results are printed even if writing fails, as on a disk that has filled up since the check
         if folder:
@@ -87,28 +100,31 @@ def solve(options: Options, method: str, mat: bool) -> None:
         if options.json:
             print(terminal.as_json(summary))
         else:
-            terminal.print_table(_table_rows(summary), right=[1])
+            terminal.print_table(_table_rows(summary, given.problem), right=[1])
             print()
-            terminal.print_table(report.note_rows(summary))
+            terminal.print_table(report.note_rows(summary, [summary]))
         report.warn(setup, scores)
 
 
-def _on_bitwise_receiver(setup: Setup, options: Options, solution: Solution, closed_form: Solution) -> dict:
-    """The bits that `solution` and `closed_form` carry on a bit-wise receiver.
+def _on_bitwise_receiver(
+    setup: Setup, options: Options, solution: Solution, given: Problem, closed_form: Solution
+) -> dict:
+    """The bits that `solution`, and the `closed_form` of the `given` problem, carry on a bit-wise receiver.
 
     The values are None if the problem's own receiver decodes bits already, or if an input has no bit labels.
     """
     problem, keys = setup.problem, ("bitwise_bits", "bitwise_stderr", "closed_form_bitwise_bits")
-    has_labels = all(stream.labels is not None for stream in problem.inputs)
+    has_labels = all(stream.labels is not None for stream in constellations_of(problem.inputs))
     if receiver_named(problem.receiver).decodes_bits or not has_labels:
         return dict.fromkeys(keys)
     channels = len(problem.energy) * setup.subcarriers
     samples = int(np.clip(_RESCORING_SAMPLES // channels, *_SAMPLES_PER_CHANNEL))
     # These samples must be independent of the scenario's draws and of the solver's samples.
     key = jax.random.fold_in(jax.random.key(options.seed), 3)
-    problem = problem.replace(receiver="bitwise")
+    problem, given = problem.replace(receiver="bitwise"), given.replace(receiver="bitwise")
     with terminal.progress_of("Scoring on a bit-wise receiver", options):
-        closed_bits = np.asarray(closed_form.duty) @ np.asarray(evaluate(problem, closed_form.powers))
+        while_on = evaluate(given, closed_form.powers, modulation=closed_form.modulation)
+        closed_bits = np.asarray(closed_form.duty) @ np.asarray(while_on)
         own = (closed_bits, 0.0) if solution is closed_form else rescored(problem, solution, key, samples)
     return dict(zip(keys, map(float, (*own, closed_bits)), strict=True))
 
@@ -120,18 +136,20 @@ def _bits_row(label: str, bits: float, stderr: float = 0, base: float = 0, base_
     return label, report.number(bits), unit + gain
 
 
-def _table_rows(summary: dict[str, Any]) -> list[Row]:
+def _table_rows(summary: dict[str, Any], given: Problem) -> list[Row]:
     method, closed = summary["method"], summary["closed_form_bits"]
     label = methods.METHODS[method].label
-    rows = [_bits_row(methods.METHODS["mercury"].label, closed)]
-    if len(set(summary["inputs"])) > 1 or method == "ordered":  # ordering changes nothing for equal inputs
-        ordered = methods.METHODS["ordered"].label
+    fixed = ", fixed inputs" if summary["inputs"] and summary["choices"] else ""
+    rows = [_bits_row(methods.METHODS["mercury"].label + fixed, closed)]
+    has_unequal_inputs = any(len(set(choice)) > 1 for choice in choices_of(given.inputs))
+    if has_unequal_inputs or method == "ordered":  # ordering changes nothing for equal inputs
+        ordered = methods.METHODS["ordered"].label + fixed
         rows.append(_bits_row(ordered, summary["ordered_bits"], 0, closed, "the closed form"))
     if method not in ("mercury", "ordered"):
         rows.append(_bits_row(label, summary["total_bits"], summary["stderr"], closed, "the closed form"))
     rows.append(_bits_row("upper bound", summary["upper_bound_bits"]))
     if (closed_bitwise := summary["closed_form_bitwise_bits"]) is not None:
-        rows.append(_bits_row("closed form, bit-wise receiver", closed_bitwise))
+        rows.append(_bits_row(f"closed form{fixed}, bit-wise receiver", closed_bitwise))
         if method != "mercury":
             bits, stderr = summary["bitwise_bits"], summary["bitwise_stderr"]
             rows.append(_bits_row(f"{label}, bit-wise receiver", bits, stderr, closed_bitwise, "that"))
@@ -170,9 +188,12 @@ def _writers(
 
 
 def _write_schedule(path: Path, problem: Problem, solution: Solution) -> None:
-    """Write a CSV file with one row per slot. Each stream's power is summed over the subcarriers."""
+    """Write a CSV file with one row per slot. Each stream's power is summed over the subcarriers.
+
+    All columns hold numbers, but for the last one of a problem with a choice of modulation.
+    """
     slots, duration = np.arange(len(problem.energy)), float(problem.slot_duration)
-    powers = np.asarray(solution.powers).reshape(len(slots), -1, len(problem.inputs)).sum(1)
+    powers = np.asarray(solution.powers).reshape(len(slots), -1, stream_count(problem.inputs)).sum(1)
     flows = flows_of(problem, solution)
     columns: dict[str, Any] = {
         "slot": slots,
@@ -187,5 +208,11 @@ def _write_schedule(path: Path, problem: Problem, solution: Solution) -> None:
     columns |= {f"power_{k}_watts": values for k, values in enumerate(powers.T)}
     if problem.hardware is not None:
         columns |= {"duty": solution.duty} | {f"{name}_joules": getattr(flows, name) for name in ACCOUNTS}
+    is_adaptive = isinstance(problem.inputs, AdaptiveModulation)
+    if is_adaptive and not is_per_subcarrier(problem.inputs):
+        columns["modulation"] = solution.modulation
+    formats = ["%.15g"] * len(columns) + ["%s"] * is_adaptive
+    if is_adaptive:
+        columns["choice"] = np.array(modulation.slot_descriptions(problem.inputs, solution), object)
     table = np.column_stack(list(columns.values()))
-    np.savetxt(path, table, fmt="%.15g", delimiter=",", header=",".join(columns), comments="")
+    np.savetxt(path, table, fmt=formats, delimiter=",", header=",".join(columns), comments="")

@@ -31,6 +31,8 @@ _PHRASES = {
     "algorithm='fsa'": "--method fsa",
     "use directional_water_filling": "use --method directional",
     "assumes ideal hardware;": "assumes ideal hardware, without --circuit-power and the like;",
+    "this problem has an AdaptiveModulation": "these are choices of modulation",
+    "hold one choice with problem.replace(inputs=...)": "give a single choice as `inputs`",
     "`slot_duration`": "--slot",
 }
 
