@@ -25,7 +25,6 @@ from jaxwf.model.battery import ACCOUNTS
 from jaxwf.model.evaluation import evaluate, rescored
 from jaxwf.model.modulation import (
     AdaptiveModulation,
-    choices_of,
     constellations_of,
     is_per_subcarrier,
     stream_count,
@@ -33,6 +32,7 @@ from jaxwf.model.modulation import (
 from jaxwf.model.prepared_problem import flows_of
 from jaxwf.model.problem import Problem
 from jaxwf.model.solution import Solution
+from jaxwf.waterfilling.ordering import can_gain_by_ordering
 
 Row = tuple[str, str, str]  # a label, a number and a unit
 
@@ -141,8 +141,7 @@ def _table_rows(summary: dict[str, Any], given: Problem) -> list[Row]:
     label = methods.METHODS[method].label
     fixed = ", fixed inputs" if summary["inputs"] and summary["choices"] else ""
     rows = [_bits_row(methods.METHODS["mercury"].label + fixed, closed)]
-    has_unequal_inputs = any(len(set(choice)) > 1 for choice in choices_of(given.inputs))
-    if has_unequal_inputs or method == "ordered":  # ordering changes nothing for equal inputs
+    if can_gain_by_ordering(given) or method == "ordered":
         ordered = methods.METHODS["ordered"].label + fixed
         rows.append(_bits_row(ordered, summary["ordered_bits"], 0, closed, "the closed form"))
     if method not in ("mercury", "ordered"):

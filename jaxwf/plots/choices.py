@@ -36,9 +36,8 @@ def modulation(problem: Problem, solution: Solution, *, ax: Axes | None = None) 
     """
     canvas.require_solution_of(problem, solution)
     choices, index = choices_of(problem.inputs), canvas.choice_indices(problem, solution)
-    sends = canvas.by_subcarrier(solution.powers).any(-1)
-    if not is_per_subcarrier(problem.inputs):
-        index, sends = index[:, :1], sends.any(1, keepdims=True)
+    index = index if is_per_subcarrier(problem.inputs) else index[:, :1]
+    sends = np.asarray(solution.powers).reshape(*index.shape, -1).sum(-1) > 0
     used, counts = np.unique(index[sends], return_counts=True)
     rare = used[np.argsort(-counts, kind="stable")[_MAX_ROWS - 1 :]] if len(used) > _MAX_ROWS else used[:0]
     rows = [(canvas.choice_name(choices[c]), [c]) for c in np.setdiff1d(used, rare)]

@@ -278,6 +278,25 @@ def test_problems_with_other_choices_are_other_items(tmp_path, other):
     assert batch.load(tmp_path / "returned")[1].inputs == theirs[0].inputs != ours[0].inputs
 
 
+@pytest.mark.slow
+def test_a_solver_that_chooses_is_mapped_and_recognised_by_its_choices(tmp_path):
+    def solver(points):
+        inputs = wf.AdaptiveModulation([("bpsk", "bpsk"), (wf.Constellation(points), None)])
+        gains = [[4.0, 0.001], [0.3, 0.3]]
+        return lambda joules: wf.mercury_water_flowing(
+            wf.Problem(gains=gains, energy=jnp.stack([joules, 2 * joules]), inputs=inputs)
+        )
+
+    ours, items = solver([-3, -1, 1, 3]), np.array([2.0, 3, 4, 5])
+    begin(ours, items, tmp_path, 2)
+    with pytest.raises(ValueError, match="another function: the code"):
+        batch.map(solver([-3, -1, 1, 3.001]), items, chunk_size=2, checkpoint=tmp_path)
+    result, steps = steps_of(ours, items, chunk_size=2, checkpoint=tmp_path)
+    assert steps == [4] and result.modulation.tolist() == [[1, 0]] * 4
+    np.testing.assert_allclose(result.total_bits, [ours(joules).total_bits for joules in items], rtol=1e-9)
+    jax.tree.map(np.testing.assert_array_equal, batch.load(tmp_path)[1], result)
+
+
 @pytest.mark.parametrize("added", [{}, {"duty": np.ones((11, 2)), "modulation": np.zeros((11, 2), int)}])
 def test_items_that_have_gained_only_the_implied_arrays_are_the_same_items(tmp_path, added):
     options = {"chunk_size": 4, "checkpoint": copy_of("of_solutions_v2", tmp_path)}
