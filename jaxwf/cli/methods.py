@@ -1,5 +1,6 @@
 """The names that --method and --methods accept, and the call of the library that each stands for."""
 
+import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -14,6 +15,10 @@ Progress = Callable[[int, int], None]  # called with (done, total)
 
 MAX_ASCENT_POWERS = 2_000_000
 """The most slots × subcarriers × streams for the gradient methods, which keep several copies of each."""
+# Monte Carlo samples for scoring a given schedule, shared among all channels. For two streams they take a
+# fraction of a second, and leave an error of about 0.03%.
+_SCORING_SAMPLES = 2**18
+_LEAST_SAMPLES, _MOST_SAMPLES = 16, 4096  # per channel
 
 
 class Method(NamedTuple):
@@ -84,6 +89,14 @@ def use_monte_carlo(names: list[str]) -> bool:
     )
 
 
+def scoring_samples(problem: "Problem") -> int:
+    """The Monte Carlo samples per channel with which to score a given schedule."""
+    from jaxwf.model.problem import gains_shape
+
+    channels = math.prod(gains_shape(problem)[:-1])
+    return min(max(_SCORING_SAMPLES // channels, _LEAST_SAMPLES), _MOST_SAMPLES)
+
+
 def run(name: str, problem: "Problem", options: Options, progress: Progress) -> "Solution":
     """Solve `problem` by the method called `name`, and wait for the result."""
     import jax
@@ -97,6 +110,8 @@ def run(name: str, problem: "Problem", options: Options, progress: Progress) -> 
                 f"{MAX_ASCENT_POWERS:,}. Use fewer slots, or --method mercury."
             )
         arguments["progress"] = progress
+    if method.uses_samples:
+        arguments.setdefault("samples", scoring_samples(problem))
     if method.uses_ascent or method.uses_samples:
         # The scenario is drawn from the seed's own key; the solver's samples must not repeat those draws.
         arguments["key"] = jax.random.fold_in(jax.random.key(options.seed), 2)

@@ -25,7 +25,7 @@ from jaxwf.io.parsing.files import file_kind, reading
 from jaxwf.io.parsing.units import format_duration, parse_duration
 from jaxwf.model.hardware import Hardware
 from jaxwf.model.modulation import AdaptiveModulation, ProblemInputs, choices_of, stream_count
-from jaxwf.model.problem import Problem, gains_shape
+from jaxwf.model.problem import Problem, gains_shape, receiver_of
 
 MAX_POWERS = 20_000_000
 """The most slots × subcarriers × streams × choices: 160 MB in float64, for each array of that shape."""
@@ -149,7 +149,7 @@ def setup_for(name: str, setup: Setup, options: Options) -> Setup:
     """
     problem, inputs = setup.problem, setup.problem.inputs
     if name == "no-precoding":
-        _require_one_stream_per_antenna(problem)
+        _check_no_precoding(problem)
     if not METHODS[name].chooses_modulation or isinstance(inputs, AdaptiveModulation):
         return setup
     choices, description = modulation.ladder_beside(inputs, problem.field, options)
@@ -159,7 +159,8 @@ def setup_for(name: str, setup: Setup, options: Options) -> Setup:
     return dataclasses.replace(setup, problem=problem.replace(inputs=choices), notes=notes)
 
 
-def _require_one_stream_per_antenna(problem: Problem) -> None:
+def _check_no_precoding(problem: Problem) -> None:
+    """Refuse what `no_precoding` would, with the remedy in flags."""
     if problem.channels is None:
         raise ValueError("Sending without a precoder needs channel matrices. Give `channels`.")
     antennas = problem.channels.shape[-1]
@@ -167,6 +168,11 @@ def _require_one_stream_per_antenna(problem: Problem) -> None:
         raise ValueError(
             f"Sending without a precoder needs one fixed constellation for each of the {antennas} transmit "
             f"antennas. Give `inputs` such as {','.join(['qpsk'] * antennas)}."
+        )
+    if not receiver_of(problem).is_estimable(problem.inputs):
+        raise ValueError(
+            "Without a precoder all streams interfere, and their joint alphabet is too large to score. Give "
+            "smaller `inputs`, or `receiver` linear."
         )
 
 

@@ -52,10 +52,6 @@ _HARDWARE_JOULES = {
     "left": "left at the end",
     "brownout": "lacking in brown-outs",
 }
-# Monte Carlo samples for the bit-wise score, shared among all channels. They take a fraction of a second, and
-# leave an error of about 0.03%.
-_RESCORING_SAMPLES = 2**18
-_SAMPLES_PER_CHANNEL = 16, 4096  # the least and the most
 
 
 def solve(options: Options, method: str, mat: bool) -> None:
@@ -117,8 +113,7 @@ def _on_bitwise_receiver(
     has_labels = all(stream.labels is not None for stream in constellations_of(problem.inputs))
     if receiver_named(problem.receiver).decodes_bits or not has_labels:
         return dict.fromkeys(keys)
-    channels = len(problem.energy) * setup.subcarriers
-    samples = int(np.clip(_RESCORING_SAMPLES // channels, *_SAMPLES_PER_CHANNEL))
+    samples = methods.scoring_samples(problem)
     # These samples must be independent of the scenario's draws and of the solver's samples.
     key = jax.random.fold_in(jax.random.key(options.seed), 3)
     problem, given = problem.replace(receiver="bitwise"), given.replace(receiver="bitwise")

@@ -15,8 +15,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from jaxwf.model.battery import Battery
-from jaxwf.model.modulation import AdaptiveModulation, Choice, choices_of
-from jaxwf.model.problem import Problem, gains_shape, modulation_shape, require_problem
+from jaxwf.model.modulation import Choice
+from jaxwf.model.precoders import checked_modulation
+from jaxwf.model.problem import Problem, gains_shape, require_problem
 from jaxwf.model.solution import Solution
 
 # From Okabe and Ito's palette, whose colours stay distinct for colour-blind readers.
@@ -129,17 +130,9 @@ def require_solution_of(problem: Problem, solution: Solution) -> None:
 
 def choice_indices(problem: Problem, solution: Solution) -> np.ndarray:
     """The index of each channel's choice of modulation, as `(N, F)`."""
-    shape = by_subcarrier(solution.powers).shape[:2]
-    if not isinstance(problem.inputs, AdaptiveModulation) and not np.any(solution.modulation):
-        return np.zeros(shape, int)  # a solution that a user built may have None
-    index, count = np.asarray(solution.modulation), len(choices_of(problem.inputs))
-    fits = index.shape == modulation_shape(problem) and index.dtype.kind in "iu"
-    if not fits or index.min() < 0 or index.max() >= count:
-        raise ValueError(
-            f"`solution.modulation` must hold integers from 0 to {count - 1} in the shape "
-            f"{modulation_shape(problem)}; pass the problem that was solved."
-        )
-    return np.broadcast_to(index.reshape(len(index), -1), shape)
+    index = checked_modulation(problem, solution.modulation, "solution.modulation")
+    by_slot = 0 if index is None else index.astype(int).reshape(len(index), -1)
+    return np.broadcast_to(by_slot, by_subcarrier(solution.powers).shape[:2])
 
 
 def choice_name(choice: Choice) -> str:

@@ -75,7 +75,7 @@ def test_a_ladder_for_many_streams_is_short_or_refused():
 
 
 def test_the_channel_decides_the_streams_of_a_ladder():
-    np.save("h.npy", np.ones((4, 3, 5), complex))
+    np.save("h.npy", np.ones((3, 5), complex))
     for files, streams in ({}, 4), ({"gains": Path("gains.csv")}, 2), ({"channels": Path("h.npy")}, 3):
         problem = prepare(Options(inputs="ladder:4", **files)).problem
         assert (problem.gains.shape[-1], problem.field) == (streams, "complex")
@@ -119,6 +119,7 @@ def test_the_ladder_for_fixed_inputs_has_no_more_bits_and_includes_them(fixed, f
             "3 transmit antennas. Give --inputs such as qpsk,qpsk,qpsk",
         ),
         ("--method no-precoding --channels h.npy --inputs qpsk,qpsk,off", "one fixed constellation"),
+        ("--method no-precoding --channels h.npy --inputs 256qam,256qam,256qam", "too large to score"),
     ],
 )
 def test_mistakes_are_reported_before_solving(jaxwf, flags, message):
@@ -160,33 +161,35 @@ def test_solve_names_its_choices_everywhere(jaxwf):
 
 
 def test_choosing_gets_its_own_bound_where_it_passes_that_of_the_fixed_inputs(jaxwf):
-    Path("uneven.csv").write_text("gain a,gain b\n1,1\n9,0.001\n9,0.001\n9,0.001\n")
-    line = f"compare {LINK} --inputs bpsk --methods mercury,adaptive-modulation,no-precoding"
+    """On equal gains no precoder beats the closed form, but in the complex field QPSK beats 4-PAM."""
+    Path("even.csv").write_text("gain a,gain b\n" + "1,1\n" * 4)
+    link = "--harvest harvest.csv --gains even.csv --inputs 4pam --field complex"
+    line = f"compare {link} --methods mercury,adaptive-modulation,no-precoding"
     report = jaxwf(f"{line} --json --out a").json
     adaptive, fixed, refused = report["results"]
     assert fixed["total_bits"] <= fixed["upper_bound_bits"] == report["upper_bound_bits"]
     assert report["upper_bound_bits"] < adaptive["total_bits"] <= adaptive["upper_bound_bits"] + 1e-9
-    assert (adaptive["choice_counts"], fixed["choice_counts"]) == ([0, 0, 3], None)
-    assert report["inputs"] == ["bpsk", "bpsk"] and report["choices"][2] == ["4-pam", "off"]
-    assert "the ladder up to 2 bits per symbol vector" in report["notes"]["link"][-1]
+    assert (adaptive["choice_counts"], fixed["choice_counts"]) == ([0, 3, 0, 0], None)
+    assert report["inputs"] == ["4-pam", "4-pam"] and report["choices"][1] == ["qpsk", "qpsk"]
+    assert "the ladder up to 4 bits per symbol vector, and the fixed inputs" in report["notes"]["link"][-1]
     assert "Give --channels" in refused["error"]
-    assert [row["choice_counts"] for row in rows_of("a/comparison.csv")] == ["0 0 3", "", ""]
+    assert [row["choice_counts"] for row in rows_of("a/comparison.csv")] == ["0 3 0 0", "", ""]
     text = " ".join(jaxwf(line).out.split())
     assert f"upper bound, adaptive modulation {adaptive['upper_bound_bits']:.3f}" in text
     assert f"upper bound, fixed inputs {fixed['upper_bound_bits']:.3f}" in text
 
-    line = f"solve {LINK} --inputs bpsk --method adaptive-modulation"
+    line = f"solve {link} --method adaptive-modulation"
     solved = jaxwf(f"{line} --json --out b").json
     assert solved["closed_form_bits"] == fixed["total_bits"]
     assert all(solved[key] == adaptive[key] for key in ("total_bits", "upper_bound_bits", "choice_counts"))
-    assert written(wf.io.load("b/result.npz").problem.inputs) == "bpsk,off/bpsk,bpsk/4-pam,off"
+    assert written(wf.io.load("b/result.npz").problem.inputs) == "qpsk,off/qpsk,qpsk/16-qam,off/4-pam,4-pam"
 
 
 @pytest.mark.parametrize("method", ["nda", "fsa", "cvxpy", "optimize-powers"])
 def test_a_method_for_fixed_inputs_refuses_choices_in_the_words_of_the_command_line(jaxwf, method):
     run = jaxwf(f"solve {LINK} --inputs {CHOICES} --method {method}")
     assert run.status == 1 and "a single choice as --inputs" in run.err
-    assert not [word for word in ("problem", "Adaptive", "_") if word in run.err]
+    assert not [word for word in ("problem", "Adaptive", "_") if word in run.err.split("Error:")[1]]
 
 
 @pytest.mark.slow

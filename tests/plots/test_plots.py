@@ -128,7 +128,7 @@ def choosing(index, powers, per="slot", choices=CHOICES):
     powers = np.asarray(powers, float)
     inputs = wf.AdaptiveModulation(choices, per)
     problem = wf.Problem(gains=np.ones_like(powers), energy=np.full(len(powers), 9.0), inputs=inputs)
-    return problem, solution_for(problem, powers, np.log(5), modulation=np.asarray(index))
+    return problem, solution_for(problem, powers, np.log(5), modulation=index and np.asarray(index))
 
 
 def rows_of(ax):
@@ -174,10 +174,10 @@ def test_received_points_are_those_of_the_channels_own_choice():
     np.testing.assert_allclose(sampled.var(0), [0, 5], rtol=0.1)
 
 
-@pytest.mark.parametrize("index", [None, [4], [-1], [0.0], [0, 0]])
+@pytest.mark.parametrize("index", [None, [4], [-1], [0.5], [0, 0]])
 def test_choices_that_are_not_the_problems_are_refused(index):
     for draw in plots.modulation, plots.received_constellation:
-        with pytest.raises(ValueError, match="solution.modulation.*from 0 to 3"):
+        with pytest.raises(ValueError, match="`solution.modulation`"):
             draw(*choosing(index, [[1, 1]]))
 
 
