@@ -42,7 +42,8 @@ def compare(options: Options, names: list[str], is_default: bool) -> None:
     with terminal.progress_of("Finding the upper bound", options):
         bound = float(upper_bound(setup.problem, tight=True))
         widest_bound = bound if widest is setup else float(upper_bound(widest.problem, tight=True))
-    bounds = bound if widest is setup else {"adaptive modulation": widest_bound, "fixed inputs": bound}
+    is_shared = report.number(bound) == report.number(widest_bound)  # one line then serves for both
+    bounds = bound if is_shared else {"adaptive modulation": widest_bound, "fixed inputs": bound}
     scores = {
         name: report.score(setups[name], solution)
         | {"upper_bound_bits": bound if setups[name] is setup else widest_bound}

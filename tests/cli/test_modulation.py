@@ -14,6 +14,7 @@ from jaxwf.cli.options import Options
 from jaxwf.cli.problem_setup import prepare, setup_for
 from jaxwf.model.modulation import choices_of
 from tests.made_up import solution_for
+from tests.shared import shared_file
 
 pytestmark = pytest.mark.usefixtures("jaxwf")
 
@@ -217,3 +218,18 @@ def test_every_default_row_runs_on_choices_for_each_subcarrier(jaxwf):
     solved = jaxwf(f"solve {line} --out a").json
     assert solved["total_bits"] >= solved["closed_form_bits"] and solved["bitwise_bits"] > 0
     assert list(rows_of("a/schedule.csv")[0])[-2:] == ["power_1_watts", "choice"]
+
+
+@pytest.mark.slow
+def test_the_simple_designs_on_the_real_day(jaxwf):
+    """The values come from separate prototypes: a dual value by quadrature, and a Monte Carlo estimate."""
+    run = jaxwf(
+        "compare --area 1e-4 --efficiency 0.15 --slot 30min --gain-db 30 --inputs 16qam",
+        *("--harvest", shared_file("data/midc_20181014.txt")),
+        *("--channels", shared_file("data/intel5300_csi.npy")),
+        *("--methods", "adaptive-modulation,no-precoding"),
+    )
+    bound, plain, adaptive = (line.split() for line in run.out.splitlines()[1:4])
+    assert bound[:2] == ["upper", "bound"]  # a single row, as both kinds of inputs have the same bound here
+    assert (plain[0], float(plain[1])) == ("no-precoding", pytest.approx(7089, rel=3e-3))
+    assert (adaptive[0], float(adaptive[1])) == ("adaptive-modulation", pytest.approx(6984, rel=1e-3))
