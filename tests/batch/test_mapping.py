@@ -178,7 +178,7 @@ def test_a_checkpoint_of_something_else_is_refused(folder):
     with pytest.raises(ValueError, match="is a file"):
         batch.map(summary, VALUES, checkpoint=manifest)
     for text, message in (
-        (json.dumps({"jaxwf_checkpoint": 4}), "format 4"),
+        (json.dumps({"jaxwf_checkpoint": 5}), "format 5"),
         (json.dumps({"jaxwf_checkpoint": 2}), "damaged"),
         ("[", "damaged"),
     ):
