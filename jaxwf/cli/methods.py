@@ -1,5 +1,6 @@
 """The names that --method and --methods accept, and the call of the library that each stands for."""
 
+import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -14,6 +15,10 @@ Progress = Callable[[int, int], None]  # called with (done, total)
 
 MAX_ASCENT_POWERS = 2_000_000
 """The most slots × subcarriers × streams for the gradient methods, which keep several copies of each."""
+# Monte Carlo samples for scoring a given schedule, shared among all channels. For two streams they take a
+# fraction of a second, and leave an error of about 0.03%.
+_SCORING_SAMPLES = 2**18
+_LEAST_SAMPLES, _MOST_SAMPLES = 16, 4096  # per channel
 
 
 class Method(NamedTuple):
@@ -22,6 +27,8 @@ class Method(NamedTuple):
     arguments: dict[str, Any] = {}  # keywords that the solver always gets
     options: tuple[str, ...] = ()  # flags that are passed on to the solver, if given
     uses_ascent: bool = False  # whether it is a gradient method, which takes a key and reports progress
+    uses_samples: bool = False  # whether it has no ascent, but takes a key to estimate its bits
+    chooses_modulation: bool = False  # whether it replaces fixed inputs by a ladder of choices
 
     @property
     def is_online(self) -> bool:
@@ -38,6 +45,10 @@ METHODS = {
     "pool-water": Method("water-filling by pool", "pool_by_pool", {"mercury": False}),
     "online": Method("online, fixed window", "online", options=("window",)),
     "adaptive-online": Method("online, adaptive", "adaptive_online"),
+    "adaptive-modulation": Method(
+        "adaptive modulation", "mercury_water_flowing", {"ordered": True}, chooses_modulation=True
+    ),
+    "no-precoding": Method("no precoding", "no_precoding", options=("samples",), uses_samples=True),
     "table": Method(
         "optimised precoders", "optimize_precoders", {"method": "table"}, ("steps", "samples"), True
     ),
@@ -50,7 +61,7 @@ METHODS = {
     "fsa": Method("closed form by FSA", "mercury_water_flowing", {"algorithm": "fsa"}),
     "cvxpy": Method("water-filling by CVXPY", "cvxpy_baseline"),
 }
-STRATEGIES = tuple(METHODS)[:8]
+STRATEGIES = tuple(METHODS)[:10]
 """The methods that `compare` runs by default. The others are slow, or solve the same problem as one here."""
 
 
@@ -72,7 +83,18 @@ def checked_names(names: list[str], flag: str, options: Options) -> list[str]:
 
 def use_monte_carlo(names: list[str]) -> bool:
     """Whether any of these methods estimates mutual information by Monte Carlo."""
-    return any(METHODS[name].uses_ascent or METHODS[name].arguments.get("rotate") for name in names)
+    chosen = [METHODS[name] for name in names]
+    return any(
+        method.uses_ascent or method.uses_samples or method.arguments.get("rotate") for method in chosen
+    )
+
+
+def scoring_samples(problem: "Problem") -> int:
+    """The Monte Carlo samples per channel with which to score a given schedule."""
+    from jaxwf.model.problem import gains_shape
+
+    channels = math.prod(gains_shape(problem)[:-1])
+    return min(max(_SCORING_SAMPLES // channels, _LEAST_SAMPLES), _MOST_SAMPLES)
 
 
 def run(name: str, problem: "Problem", options: Options, progress: Progress) -> "Solution":
@@ -87,6 +109,10 @@ def run(name: str, problem: "Problem", options: Options, progress: Progress) -> 
                 f"Too many slots x subcarriers x streams for {name}: {size:,}, where the limit is "
                 f"{MAX_ASCENT_POWERS:,}. Use fewer slots, or --method mercury."
             )
+        arguments["progress"] = progress
+    if method.uses_samples:
+        arguments.setdefault("samples", scoring_samples(problem))
+    if method.uses_ascent or method.uses_samples:
         # The scenario is drawn from the seed's own key; the solver's samples must not repeat those draws.
-        arguments |= {"key": jax.random.fold_in(jax.random.key(options.seed), 2), "progress": progress}
+        arguments["key"] = jax.random.fold_in(jax.random.key(options.seed), 2)
     return jax.block_until_ready(getattr(wf, method.solver)(problem, **arguments))

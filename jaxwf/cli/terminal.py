@@ -29,8 +29,14 @@ _PHRASES = {
     "algorithm='bisection'": "--method mercury",
     "algorithm='nda'": "--method nda",
     "algorithm='fsa'": "--method fsa",
-    "use directional_water_filling": "use --method directional",
+    "Use the default algorithm": "Use --method mercury",
+    "mercury_water_flowing or optimize_precoders": "--method mercury or --method optimize",
+    "directional_water_filling": "--method directional",
+    "optimize_powers needs": "--method optimize-powers needs",
+    "cvxpy_baseline needs": "--method cvxpy needs",
     "assumes ideal hardware;": "assumes ideal hardware, without --circuit-power and the like;",
+    "this problem has an AdaptiveModulation": "these are choices of modulation",
+    "hold one choice with problem.replace(inputs=...)": "give a single choice as `inputs`",
     "`slot_duration`": "--slot",
 }
 

@@ -15,6 +15,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from jaxwf.model.battery import Battery
+from jaxwf.model.modulation import Choice
+from jaxwf.model.precoders import checked_modulation
 from jaxwf.model.problem import Problem, gains_shape, require_problem
 from jaxwf.model.solution import Solution
 
@@ -124,6 +126,17 @@ def require_solution_of(problem: Problem, solution: Solution) -> None:
         )
     if not np.isfinite(solution.powers).all():
         raise ValueError("`solution` holds NaN, so there is nothing to draw; check the problem's values.")
+
+
+def choice_indices(problem: Problem, solution: Solution) -> np.ndarray:
+    """The index of each channel's choice of modulation, as `(N, F)`."""
+    index = checked_modulation(problem, solution.modulation, "solution.modulation")
+    by_slot = 0 if index is None else index.astype(int).reshape(len(index), -1)
+    return np.broadcast_to(by_slot, by_subcarrier(solution.powers).shape[:2])
+
+
+def choice_name(choice: Choice) -> str:
+    return ", ".join("off" if stream is None else stream.name for stream in choice)
 
 
 def battery_of(problem: Problem) -> Battery:
