@@ -18,7 +18,7 @@ DRAWS = 50  # for each shape and field
 NODE = wf.Hardware(
     circuit_power=0.3, amplifier_efficiency=0.5, idle_power=0.02, leakage=0.02, charge_efficiency=0.9
 )
-SCORING_SAMPLES = 2**21  # for each schedule, shared among its channels
+SCORING_SAMPLES = 2**19  # for each schedule, shared among its channels
 
 
 def swept(inputs: tuple[str, ...], field: str, power_db: float) -> dict:
@@ -58,7 +58,7 @@ def plot(sweep: pd.DataFrame, path: Path) -> None:
 
 
 def random_problem(rng: np.random.Generator, shape: tuple[int, int], field: str, seed: int) -> wf.Problem:
-    """A 3×2 Rayleigh link with one weakened antenna. Half have a capacity, half a peak, a fifth hardware."""
+    """A 3×2 Rayleigh link with one weakened antenna. Half have a capacity, and half a peak power."""
     real, imaginary = rng.normal(size=(2, *shape, 3, 2))
     channels = real if field == "real" else (real + 1j * imaginary) / np.sqrt(2)
     channels *= 10 ** (rng.uniform(-5, 25) / 20) * np.array([1, 10 ** (-rng.uniform(0, 20) / 20)])
@@ -69,7 +69,7 @@ def random_problem(rng: np.random.Generator, shape: tuple[int, int], field: str,
         inputs=INPUTS[field],
         capacity=2.0 if rng.random() < 0.5 else np.inf,
         peak_power=1.2 if rng.random() < 0.5 else np.inf,
-        hardware=NODE if seed % 5 == 4 else None,
+        hardware=NODE if field == "real" and seed % 2 else None,  # each kind compiles anew
     )
 
 

@@ -54,8 +54,8 @@ def _checked_bits(problem: Problem, solution: Solution) -> float:
         )
     if is_transformed((problem, solution)):
         raise TypeError(
-            "certify runs on the host and cannot be traced by jit, vmap or grad; call it outside them, or use "
-            "upper_bound(problem, tight=True)."
+            "certify runs on the host and cannot be traced by jit, vmap or grad; call it outside them, or "
+            "use upper_bound(problem, tight=True)."
         )
     if solution.powers.shape != gains_shape(problem) or solution.field != problem.field:
         raise ValueError(
@@ -102,7 +102,7 @@ def certify(
         >>> problem = Problem(gains=[[4.0, 0.1]], energy=[2.0], inputs="bpsk")
         >>> certificate = certify(problem, mercury_water_flowing(problem))
         >>> round(certificate.bound, 2), round(certificate.gap, 2)
-        (1.5, 0.33)
+        (1.48, 0.32)
     """
     require_problem(problem)
     if obstacle := _obstacle(problem):

@@ -2,6 +2,7 @@
 
 The result is shown beside the closed form, the ordered closed form and the upper bound. Few radios decode all
 streams jointly, so a schedule for the joint receiver is also scored on a bit-wise receiver (the BICM rate).
+Where shipped tables cover the problem, one more line gives the certified bound and the result's gap to it.
 
 With fixed inputs, `adaptive-modulation` solves the same link with a ladder of choices. The closed forms then
 stay those of the fixed inputs, which shows what choosing gains. The bound and the files are for the ladder.
@@ -15,6 +16,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxwf.api.certificates import certify, is_quick_to_certify
 from jaxwf.api.closed_forms import upper_bound
 from jaxwf.cli import jax_settings, methods, modulation, outputs, report, terminal
 from jaxwf.cli.options import Options, names_of
@@ -80,6 +82,7 @@ def solve(options: Options, method: str, mat: bool) -> None:
     summary = {"method": method} | scores[method]
     summary |= {"closed_form_bits": float(solutions["mercury"].total_bits), "upper_bound_bits": bound}
     summary["ordered_bits"] = float(solutions["ordered"].total_bits)
+    summary |= _certified(setup.problem, options, solution)
     summary |= _on_bitwise_receiver(setup, options, solution, given.problem, solutions["mercury"])
     summary |= report.context(given, setup, options, [method]) | {"files": []}
 
@@ -100,6 +103,15 @@ def solve(options: Options, method: str, mat: bool) -> None:
             print()
             terminal.print_table(report.note_rows(summary, [summary]))
         report.warn(setup, scores)
+
+
+def _certified(problem: Problem, options: Options, solution: Solution) -> dict:
+    """The certificate of `solution`. The values are None unless shipped tables cover the problem."""
+    keys = "certified_bound_bits", "certified_margin_bits", "certified_gap"
+    if not is_quick_to_certify(problem):
+        return dict.fromkeys(keys)
+    with terminal.progress_of("Certifying the result", options):
+        return dict(zip(keys, certify(problem, solution), strict=True))
 
 
 def _on_bitwise_receiver(
@@ -142,6 +154,10 @@ def _table_rows(summary: dict[str, Any], given: Problem) -> list[Row]:
     if method not in ("mercury", "ordered"):
         rows.append(_bits_row(label, summary["total_bits"], summary["stderr"], closed, "the closed form"))
     rows.append(_bits_row("upper bound", summary["upper_bound_bits"]))
+    if (gap := summary["certified_gap"]) is not None:
+        percent = math.ceil(max(gap, 0) * 1e4) / 100  # rounded up, so that the sentence stays true
+        verdict = f"bits: the result is within {percent:.2f}% of the best linear precoder"
+        rows.append(("certified bound", report.number(summary["certified_bound_bits"]), verdict))
     if (closed_bitwise := summary["closed_form_bitwise_bits"]) is not None:
         rows.append(_bits_row(f"closed form{fixed}, bit-wise receiver", closed_bitwise))
         if method != "mercury":

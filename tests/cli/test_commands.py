@@ -136,6 +136,20 @@ def test_the_real_day_by_tables(jaxwf):
         *("--channels", shared_file("data/intel5300_csi.npy")),
     ).json
     assert report["converged"] and 7254 < report["total_bits"] < report["upper_bound_bits"]
+    assert 0 < report["certified_gap"] < 0.003
+
+
+def test_solve_certifies_two_streams_where_a_table_is_shipped(jaxwf):
+    line = SOLVE.replace("gaussian", "4-pam,bpsk")
+    report = jaxwf(f"{line} --json").json
+    bound, gap = report["certified_bound_bits"], report["certified_gap"]
+    assert report["total_bits"] < bound < report["upper_bound_bits"] and report["certified_margin_bits"] > 0
+    assert gap == pytest.approx(1 - report["total_bits"] / bound)
+    (row,) = [row for row in jaxwf(line).out.splitlines() if row.startswith("certified bound")]
+    assert f"{bound:.3f}" in row and 0 <= float(row.split("within ")[1].split("%")[0]) - 100 * gap < 0.01
+    for uncovered in SOLVE, SOLVE.replace("gaussian", "32-pam"):
+        assert jaxwf(f"{uncovered} --json").json["certified_gap"] is None
+    assert "certified" not in jaxwf(SOLVE).out
 
 
 @pytest.mark.slow

@@ -19,7 +19,6 @@ _PAIRS: dict[Field, list[tuple[str, str]]] = {
         ("qpsk", "qpsk"),
         ("16-qam", "qpsk"),
         ("16-qam", "16-qam"),
-        ("64-qam", "qpsk"),
         ("64-qam", "64-qam"),
     ],
 }

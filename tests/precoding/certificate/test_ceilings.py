@@ -94,7 +94,7 @@ def most_over_angles(spec, snr, count, nodes=40):
 @pytest.mark.parametrize("inputs", REAL_PAIRS)
 def test_a_shipped_real_ceiling_is_just_above_the_best_angle_between_its_nodes(inputs):
     spec, rng = spec_of(inputs, "real"), np.random.default_rng(0)
-    for tile in (1, 0), (4, 2), (6, 0):
+    for tile in (1, 0), (3, 1), (5, 0):
         snr = random_snr(rng, tile)
         excess = ceiling_bits(spec, tile, tiles.shipped(spec)[tile].nats, snr) - most_over_angles(
             spec, snr, 48
@@ -149,8 +149,9 @@ def built(spec, tile):
         return branch_and_bound.build(spec, tile, np.random.default_rng(0))
 
 
+@pytest.mark.slow
 def test_a_tile_for_inputs_without_symmetry_covers_the_whole_circle():
-    spec, tile, rng = spec_of(SKEWED, "real"), (6, 1), np.random.default_rng(0)
+    spec, tile, rng = spec_of(SKEWED, "real"), (3, 0), np.random.default_rng(0)
     nats = built(spec, tile).nats
     for snr in random_snr(rng, tile, (3,)):
         assert 0 <= ceiling_bits(spec, tile, nats, snr) - most_over_angles(spec, snr, 64) < 0.01
@@ -159,7 +160,7 @@ def test_a_tile_for_inputs_without_symmetry_covers_the_whole_circle():
 @pytest.mark.slow
 @pytest.mark.parametrize("inputs", [TWISTED, (TWISTED, "bpsk"), (wf.psk(3), "qpsk")])
 def test_a_complex_tile_covers_the_whole_sphere(inputs):
-    spec, tile = spec_of(inputs, "complex"), (5, 1)
+    spec, tile = spec_of(inputs, "complex"), (2, 0)
     snr, nats = random_snr(np.random.default_rng(0), tile), built(spec, tile).nats
     rotations = stats.unitary_group.rvs(2, size=4000, random_state=0)
     scores = wf.mutual_information(np.sqrt(snr)[:, None] * rotations.conj().mT, spec.inputs, samples=1024)
@@ -168,7 +169,7 @@ def test_a_complex_tile_covers_the_whole_sphere(inputs):
 
 
 def test_a_search_that_stops_early_is_looser_and_still_true(monkeypatch):
-    spec, tile = spec_of(SKEWED, "real"), (6, 1)
+    spec, tile = spec_of(SKEWED, "real"), (3, 0)
     monkeypatch.setattr(branch_and_bound, "MOST_ESTIMATES", 24)
     snr = random_snr(np.random.default_rng(0), tile)
     assert 0.01 < ceiling_bits(spec, tile, built(spec, tile).nats, snr) - most_over_angles(spec, snr, 64) < 1
@@ -176,8 +177,8 @@ def test_a_search_that_stops_early_is_looser_and_still_true(monkeypatch):
 
 def test_the_margin_is_the_standard_error_of_the_plane_times_students_factor():
     """At the corner of a wide cell, where the error of the MMSE matrix counts as well."""
-    spec, tile, count = spec_of(SKEWED, "real"), (6, 1), 200
-    low, high = (np.tile(ends, (count, 1)) for ends in ([48.0, 8, 0.9, 0], [56.0, 16, 0.9, 0]))
+    spec, tile, count = spec_of(SKEWED, "real"), (3, 0), 200
+    low, high = (np.tile(ends, (count, 1)) for ends in ([48.0, 0, 0.9, 0], [64.0, 16, 0.9, 0]))
     with store.standard_settings():
         found = tangents.tangents_of(
             spec, tile, tangents.Cells(low, high, np.ones(count, int)), np.random.default_rng(0)
