@@ -69,7 +69,9 @@ def random_problem(rng: np.random.Generator, shape: tuple[int, int], field: str,
         inputs=INPUTS[field],
         capacity=2.0 if rng.random() < 0.5 else np.inf,
         peak_power=1.2 if rng.random() < 0.5 else np.inf,
-        hardware=NODE if field == "real" and seed % 2 else None,  # each kind compiles anew
+        hardware=NODE
+        if (shape, field, seed % 2) == (SHAPES[0], "real", 1)
+        else None,  # each kind compiles anew
     )
 
 
