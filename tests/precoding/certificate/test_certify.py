@@ -193,6 +193,6 @@ def test_bad_arguments_are_named():
 def test_a_measured_day_is_certified(inputs, gain_db, most):
     harvest = wf.io.read_harvest(shared_file("data/midc_20181014.txt"), area=1e-4, efficiency=0.15, slot=1800)
     channels = wf.io.read_channels(shared_file("data/intel5300_csi.npy"))[:48] * 10 ** (gain_db / 20)
-    problem = wf.Problem(channels, energy=harvest.energy, slot_duration=1800, inputs=inputs)
+    problem = wf.Problem(channels, energy=harvest.arrivals, slot_duration=1800, inputs=inputs)
     found, poor = wf.certify(problem, wf.optimize_precoders(problem)), certified(problem)
     assert 0 < found.gap < most and poor.bound == found.bound and poor.gap > 0.1
