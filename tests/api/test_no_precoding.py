@@ -125,6 +125,19 @@ def test_jit_vmap_and_derivatives_also_at_equal_gains(hardware):
     np.testing.assert_allclose(slopes[0], [(exact(1e-6 * step) - at) / 1e-6 for step in np.eye(3)], rtol=0.02)
 
 
+@SLOW
+@pytest.mark.parametrize("receiver", list(RATES))
+def test_optimised_precoders_are_never_below_it(receiver):
+    fading = np.random.default_rng(1).normal(size=(4, 2, 2, 2)) @ [1, 1j] / np.sqrt(2)
+    near_identity, ill_conditioned = np.eye(2) + 0.05 * fading, 1 + 0.05 * fading
+    for channels in fading, near_identity, ill_conditioned:
+        for power in 0.1, 10, 100, 1000:
+            energy = power * np.array([2, 0, 1.5, 0.5])
+            problem = wf.Problem(channels, energy=energy, inputs="16qam", receiver=receiver)
+            best, plain = wf.optimize_precoders(problem), wf.no_precoding(problem)
+            assert best.total_bits >= plain.total_bits - 3 * np.hypot(best.stderr, plain.stderr) - 1e-9
+
+
 def test_problems_that_have_no_such_baseline_are_refused():
     for changes, message in [
         ({"gains": np.ones((6, 2))}, "needs channel matrices"),

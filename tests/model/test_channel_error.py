@@ -98,7 +98,6 @@ def test_the_gain_of_rotations_seems_to_survive_an_error_that_removes_much_of_it
         (wf.evaluate(true, *given).sum() - closed_form) / (perfect.total_bits - closed_form)
         for given in ((best,), (best.powers, best.rotations))
     )
-    print(kept, seeming)
     assert kept < seeming - 0.3
 
 
