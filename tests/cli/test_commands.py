@@ -91,7 +91,12 @@ def test_rotations_are_scored_on_a_bitwise_receiver(jaxwf, method):
 
 @pytest.mark.slow
 def test_the_real_day_on_a_bitwise_receiver(jaxwf):
-    files = "--harvest", shared_file("midc_20181014.txt"), "--channels", shared_file("intel5300_csi.npy")
+    files = (
+        "--harvest",
+        shared_file("data/midc_20181014.txt"),
+        "--channels",
+        shared_file("data/intel5300_csi.npy"),
+    )
     line = "solve --area 1e-4 --efficiency 0.15 --slot 30min --gain-db 30 --inputs 16qam --json"
     report = jaxwf(f"{line} --receiver bitwise", *files).json
     assert report["closed_form_bits"] == pytest.approx(5664, abs=1) and report["total_bits"] > 6700
