@@ -44,7 +44,7 @@ class Ranking(NamedTuple):
     """The choices of modulation, each with its larger alphabets first and its silent streams last."""
 
     inputs: AdaptiveModulation
-    places: Int[np.ndarray, "C K"]  # the place that each stream of each given choice has in `inputs`
+    places: Int[np.ndarray, "C K"]  # [c, k]: the position of the user's stream k in the ranked choice c
 
     @classmethod
     def of(cls, given: AdaptiveModulation, size: Callable[[Constellation], float] = _size) -> "Ranking":

@@ -53,6 +53,7 @@ def test_choices_must_fit_the_problem():
         (lambda problem: wf.optimize_precoders(problem, init=(problem.gains, None)), "`init` needs fixed"),
         (lambda problem: wf.optimize_precoders(problem, objective=print), "hold one choice"),
         (lambda problem: wf.optimize_precoders(problem, optimizer=optax.sgd(0.1)), "hold one choice"),
+        (lambda problem: wf.optimize_precoders(problem, 1, method="best"), "'auto', 'gradient' or 'table'"),
         (lambda problem: wf.mutual_information(np.eye(2), problem.inputs), "evaluate"),
         (lambda problem: wf.mmse(1.0, problem.inputs), "one choice"),
     ],

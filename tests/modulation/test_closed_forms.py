@@ -23,7 +23,7 @@ from tests.modulation.exhaustive import (
     real_day,
     seeded,
 )
-from tests.oracles import approx, assert_feasible, central_difference
+from tests.oracles import QPSK, approx, assert_feasible, central_difference
 
 slow = pytest.mark.slow
 LIMITS = {"capacity": 25.0, "peak_power": 12.0}
@@ -79,6 +79,16 @@ def test_equal_slots_share_a_jump():
     found = wf.mercury_water_flowing(problem)
     assert found.total_bits / slots > np.interp(mean, powers, curve) + 0.9 * gain
     assert 20 < found.modulation.sum() < 40
+
+
+@slow
+def test_equal_subcarriers_share_a_jump_at_the_peak_power():
+    inputs = wf.AdaptiveModulation([("qpsk", "qpsk"), ("64qam", None)], "subcarrier")
+    problem = wf.Problem(gains=np.ones((1, 256, 2)), energy=[18.0 * 256], inputs=inputs, peak_power=np.inf)
+    by_energy = wf.mercury_water_flowing(problem)
+    by_peak = wf.mercury_water_flowing(problem.replace(energy=[1e4], peak_power=18.0 * 256))
+    assert by_peak.total_bits == approx(by_energy.total_bits, rel=1e-9)
+    assert 64 < by_peak.modulation.sum() < 192
 
 
 @pytest.mark.parametrize("solver", [wf.directional_water_filling, wf.pool_by_pool])
@@ -178,6 +188,8 @@ def test_the_real_day(receiver):
         (FIVE, ["16-qam", "16-qam"]),
         ([("bpsk", "bpsk"), ("16pam", None)], ["16-pam", "bpsk", "bpsk"]),  # each is the better at some SNR
         ([("qpsk", None), ("gaussian", None)], ["gaussian"]),
+        # A mean takes power, so below -40 dB one stream without it beats two streams with it.
+        ([("qpsk", None), (wf.Constellation(QPSK + 0.01),) * 2], ["custom", "custom", "qpsk"]),
     ],
 )
 def test_covering_inputs(choices, expected):

@@ -9,7 +9,7 @@ import pytest
 import jaxwf as wf
 from tests.causal.test_causality import SLOTS, by_slot, futures, greedy
 from tests.hardware.nodes import assert_sound
-from tests.modulation.exhaustive import HARDWARE, REAL, bits_by_quadrature, held, seeded
+from tests.modulation.exhaustive import FIVE, HARDWARE, REAL, bits_by_quadrature, held, seeded
 from tests.oracles import approx, assert_feasible, central_difference
 
 slow = pytest.mark.slow
@@ -60,6 +60,16 @@ def test_a_users_policy_gets_the_best_choice_for_its_powers():
     np.testing.assert_array_equal(found.modulation, bits.argmax(0))
     np.testing.assert_allclose(found.bits, bits.max(0).sum(1), atol=1e-9)
     assert len(np.unique(found.modulation)) == 2
+
+
+@slow
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_adaptive_policy_converges_for_a_bitwise_receiver(dtype):
+    """The powers aim at the mutual information there, so the plan's demand need not rise with the level."""
+    for seed in range(40):
+        problem = seeded(seed, FIVE, (SLOTS,), receiver="bitwise", capacity=80.0)
+        found = wf.adaptive_online(jax.tree.map(lambda leaf: leaf.astype(dtype), problem))
+        assert found.converged and found.total_bits > 0
 
 
 @slow

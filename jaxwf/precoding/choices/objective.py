@@ -5,8 +5,6 @@ matrix. Only the estimate of those differs from the case of fixed inputs.
 """
 
 import dataclasses
-import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +12,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Int
 
+from jaxwf._runtime.sparse_map import sparse_map
+from jaxwf.information.receivers.base import Receiver
 from jaxwf.information.vector.estimators import Estimate
 from jaxwf.model.choice_parts import Part, Parts
 from jaxwf.model.evaluation import rotated_estimate
@@ -30,6 +30,12 @@ def channels_using(
     return in_use.swapaxes(1, 2).reshape(len(in_use), -1)
 
 
+def cost_per_channel(parts: Parts, receiver: Receiver) -> float:
+    """The cost of one sample of the costliest choice, since a channel samples only its own."""
+    costs = [receiver.cost_per_sample(part.inputs) for part in parts.parts]
+    return float((np.array(parts.members) @ costs).max())
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class ChosenRate(RateObjective):
@@ -39,28 +45,20 @@ class ChosenRate(RateObjective):
     parts: Parts = dataclasses.field(metadata={"static": True})
 
     def cost_per_channel(self) -> float:
-        return sum(self.receiver.cost_per_sample(part.inputs) for part in self.parts.parts)
+        return cost_per_channel(self.parts, self.receiver)
 
     def in_slots(self, own: slice) -> "ChosenRate":
         return dataclasses.replace(super().in_slots(own), modulation=jax.device_get(self.modulation)[:, own])
 
     def _estimates(self, point: Point, key: Array, with_mmse: bool) -> list[Estimate]:
-        (rotations,) = point.rotations
-        zero = jnp.zeros(len(rotations), point.powers.dtype)
-        no_mmse: Any = jnp.zeros_like(rotations) if with_mmse else None
-        nothing = Estimate(zero, zero, no_mmse)
-        found = []
-        for part, in_use in zip(
-            self.parts.parts, channels_using(self.parts, self.modulation, self.gains.shape[1]), strict=True
-        ):
-            # Shapes cannot depend on the choices, so a part is sampled in all channels or in none.
-            sampled = functools.partial(self._part_estimate, part, in_use, point, key, with_mmse)
-            found.append(lax.cond(in_use.any(), sampled, lambda: nothing))
-        total = jax.tree.map(lambda *terms: sum(terms), *found)
-        # A group's error is independent of the others', so the variances add.
-        estimates = [
-            total._replace(stderr=jnp.sqrt(sum(lax.stop_gradient(own.stderr) ** 2 for own in found)))
+        using = channels_using(self.parts, self.modulation, self.gains.shape[1])
+        found = [
+            self._part_estimate(part, in_use, point, key, with_mmse)
+            for part, in_use in zip(self.parts.parts, using, strict=True)
         ]
+        # The parts' errors are independent, so their variances add.
+        stderr = jnp.linalg.norm(lax.stop_gradient(jnp.stack([own.stderr for own in found])), axis=0)
+        estimates = [jax.tree.map(lambda *terms: sum(terms), *found)._replace(stderr=stderr)]
         return self._cut_off(estimates) if self.receiver.can_be_negative(self.inputs) else estimates
 
     def _part_estimate(
@@ -69,20 +67,17 @@ class ChosenRate(RateObjective):
         """The part's bits and its block of the MMSE matrix, which are zero in the channels without it."""
         (rotations,), bundle = point.rotations, (part.modes,)
         block = slice(None), *np.ix_(part.modes, part.modes)
-        own = jnp.where(in_use[:, None, None], rotations[block], jnp.eye(len(part.modes))[None])
         snr = groups.gather(self.gains * point.powers, bundle)
         # The parts of one choice begin at different modes, so their keys differ.
         keys = groups.keys(key, self.slots_left, self.gains.shape[1], bundle, part.modes[0])
-        bits, stderr, mmse = rotated_estimate(
-            snr,
-            own.astype(rotations.dtype),
-            part.inputs,
-            self.field,
-            self.receiver,
-            keys,
-            self.sampling,
-            with_mmse,
+
+        def estimate(rows: tuple[Array, Array, Array]) -> Estimate:
+            snr, turn, keys = rows
+            return rotated_estimate(
+                snr, turn, part.inputs, self.field, self.receiver, keys, self.sampling, with_mmse
+            )
+
+        found = sparse_map(estimate, (snr, rotations[block], keys), in_use)
+        return (
+            found._replace(mmse=jnp.zeros_like(rotations).at[block].set(found.mmse)) if with_mmse else found
         )
-        if with_mmse:
-            mmse = jnp.zeros_like(rotations).at[block].set(jnp.where(in_use[:, None, None], mmse, 0))
-        return Estimate(jnp.where(in_use, bits, 0), jnp.where(in_use, stderr, 0), mmse)

@@ -13,6 +13,7 @@ from jaxwf.model.choice_parts import Parts
 from jaxwf.model.modulation import AdaptiveModulation, sent
 from jaxwf.model.problem import Problem, fixed_inputs, gains_shape, receiver_of, with_leaves
 from jaxwf.precoding import groups, method, solver
+from jaxwf.precoding.choices.objective import cost_per_channel
 from jaxwf.precoding.method import Approach, Method
 from jaxwf.precoding.solver import Plan
 from jaxwf.precoding.tables import store
@@ -20,16 +21,15 @@ from jaxwf.precoding.tables.menus import can_tabulate
 from jaxwf.precoding.tables.table import TableSpec
 from jaxwf.waterfilling.ordering import Ranking
 
-# A list of choices often holds some that are far larger than any that a user would fix, such as 256-QAM on
-# every stream, and that few slots can use. Unless its table is shipped, "auto" rotates a group with more
-# joint symbols than this only if the search is quick.
+# Lists often include huge choices that few slots use, such as 256-QAM on every stream. Unless its table is
+# shipped, "auto" rotates a group with more joint symbols than this only if the search is quick.
 _MOST_JOINT_POINTS = 4096
 _QUICK_SEARCH = 1e6  # channels × `Receiver.cost_per_sample`, for which a search takes some seconds
-_FATES = {1: "is not rotated", 2: "is rotated in pairs"}  # of a choice that is too large, by its group size
+_REDUCED_TO = {1: "is not rotated", 2: "is rotated in pairs"}  # by the group size
 
 
 class ChoicesPlan(NamedTuple):
-    """The static choices of a call. It is hashable, so it can be a static argument of `jit`."""
+    """The static settings of a call. It is hashable, so it can be a static argument of `jit`."""
 
     each: tuple[Plan, ...]  # for each choice held fixed
     parts: Parts
@@ -37,6 +37,7 @@ class ChoicesPlan(NamedTuple):
 
 
 def ranking_of(problem: Problem) -> Ranking:
+    """Alphabets rank by their number of points here, since the groups and the pair tables rank them so."""
     assert isinstance(problem.inputs, AdaptiveModulation)
     return Ranking.of(problem.inputs, groups.alphabet_size)
 
@@ -60,15 +61,16 @@ def plan_for(problem: Problem, name: Method, group_size: int | None, given: dict
         if name == "auto" and size is None:
             size = _affordable_group_size(held)
             if size < len(inputs):
-                reduced.append(f"({', '.join(stream.name for stream in inputs)}) {_FATES[size]}")
+                reduced.append(f"({', '.join(stream.name for stream in inputs)}) {_REDUCED_TO[size]}")
         if size == 1 or len(inputs) == 1:
+            method.choose(held, name, size, list(given))  # for its checks of the arguments
             each.append(_unrotated_plan(held, given))
         else:
             each.append(solver.plan_for(held, name, size, given))
     if reduced:
         warnings.warn(
             "A search for the rotations of the largest choices would take minutes, so "
-            f"{', and '.join(reduced)}. Choose a `group_size` or method='gradient' to search anyway.",
+            f"{', and '.join(reduced)}. Given a `group_size`, optimize_precoders searches anyway.",
             stacklevel=3,  # the caller of the public function
         )
     return joined(problem, each, given)
@@ -106,9 +108,7 @@ def joined(problem: Problem, each: Sequence[Plan], given: dict[str, Any]) -> Cho
     by_choice = [[group for bundle in plan.approach.layout for group in bundle] for plan in each]
     parts = Parts.of(ranking_of(problem).inputs, by_choice)
     *channels, streams = gains_shape(problem)
-    cost = math.prod(channels) * sum(
-        receiver_of(problem).cost_per_sample(part.inputs) for part in parts.parts
-    )
+    cost = math.prod(channels) * cost_per_channel(parts, receiver_of(problem))
     by_table = all(plan.approach.by_table for plan in each)
     approach = Approach(((tuple(range(streams)),),), cost, by_table, pairs=(), exchanges=False)
     return ChoicesPlan(tuple(each), parts, solver.with_effort(problem, approach, given))

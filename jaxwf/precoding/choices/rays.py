@@ -4,8 +4,8 @@ The search solves the problem with that choice in every slot. Each group of stre
 and the split of its power, and only scales the total. Along that *ray* its rate is estimated at a few points,
 of which each water level takes the one with the largest Lagrangian, just as a menu takes a table's entry.
 
-The search's own powers are among the points. So to hold the choice in every slot stays possible, and carries
-what the search found.
+The search's own powers are among the points, so the choice held in every slot carries what the search found.
+If two choices share a part, both use the ray from the later search.
 """
 
 import dataclasses
@@ -28,8 +28,8 @@ from jaxwf.precoding.tables.choice import Curves
 from jaxwf.precoding.tables.menus import HEIGHT_STEP, HEIGHTS
 from jaxwf.waterfilling.mercury import is_live
 
-# The points of a ray, as multiples of the search's power: 1.5 dB apart, about like a table's entries. A
-# choice that a channel would want at more than 9 dB from its own optimum is not the best there.
+# The points of a ray, as multiples of the search's power: 1.5 dB apart, about like a table's entries. We
+# assume that a choice is not the best in a channel that wants it more than 9 dB away from that power.
 MULTIPLES = 2.0 ** np.arange(-3, 3.5, 0.5)
 
 

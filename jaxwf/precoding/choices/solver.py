@@ -126,7 +126,7 @@ def _searched(
     plan: ChoicesPlan, coordinates: Coordinates, analytic: AnalyticSolvers, driver: Driver, key: Array
 ) -> dict[Part, Source]:
     """The rays of all parts of the choices that have no tables."""
-    # The streams are in rank order already. Any further ordering could take them out of their groups.
+    # The fallback ignores `ordered`, since a permutation could move a stream out of its group.
     unordered = analytic._replace(closed_form=lambda problem, ordered=False: analytic.closed_form(problem))
     sources: dict[Part, Source] = {}
     for own, inputs in zip(plan.each, ranked_choices(coordinates.prepared.problem), strict=True):

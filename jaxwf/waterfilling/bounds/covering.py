@@ -19,10 +19,11 @@ from typing import Any
 import numpy as np
 
 from jaxwf.constellations import Constellation, Field
-from jaxwf.information.scalar.streams import Streams
+from jaxwf.information.scalar.streams import Streams, table_of
 from jaxwf.model.modulation import AdaptiveModulation, sent
 
-# The values of -log ν at which conjugates are compared: from -30 dB to saturation, 1% apart.
+# The values of -log ν at which conjugates are compared. They are 1% apart, and reach from an SNR of about
+# -30 dB to saturation. At lower SNRs the inputs' variances decide, which are the slopes at zero.
 _HEIGHTS: Any = np.geomspace(1e-3, 60, 1100)
 # Conjugates this close count as equal. It is a tenth of the margin by which `sum_rate` rounds G* up.
 _EQUAL = 1e-9
@@ -37,14 +38,17 @@ def _conjugate(stream: Constellation, field: Field) -> np.ndarray:
 
 
 def covering_inputs(inputs: AdaptiveModulation, field: Field) -> tuple[Constellation, ...]:
-    """The streams of as few choices as cover all of them."""
+    """Streams that cover every choice, pooled from the choices one by one."""
 
-    def conjugate(streams: tuple[Constellation, ...]) -> np.ndarray:
-        return sum((_conjugate(stream, field) for stream in streams), np.zeros_like(_HEIGHTS))
+    def profile(streams: tuple[Constellation, ...]) -> np.ndarray:
+        """G* at the `_HEIGHTS`, and then the slope of G at zero."""
+        conjugate = sum((_conjugate(stream, field) for stream in streams), np.zeros_like(_HEIGHTS))
+        variances = [table_of(stream).variance if not stream.is_gaussian else 1 for stream in streams]
+        return np.append(conjugate, max(variances, default=0))
 
     pooled: collections.Counter[Constellation] = collections.Counter()
     # A choice with a large conjugate is likely to cover the others, so it comes first.
-    for choice in sorted(map(sent, inputs.choices), key=lambda streams: -conjugate(streams).sum()):
-        if (conjugate(choice) > conjugate(tuple(pooled.elements())) + _EQUAL).any():
+    for choice in sorted(map(sent, inputs.choices), key=lambda streams: -profile(streams).sum()):
+        if (profile(choice) > profile(tuple(pooled.elements())) + _EQUAL).any():
             pooled |= collections.Counter(choice)
     return tuple(pooled.elements())

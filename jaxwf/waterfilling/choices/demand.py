@@ -11,6 +11,9 @@ a continuous demand, so near a tie the slot *shares* its time among the choices,
     exp(L_c / (softness × the largest R)).
 
 A schedule with such shares is the *relaxed* optimum. No real slot can share its time, and `search` rounds it.
+
+If the powers maximise another rate than R, a jump can also go down. The level search then still ends at a
+level that spends the energy, though there may be several.
 """
 
 import abc
@@ -48,7 +51,7 @@ class Choosing(Demand):
     """The demand of the parts of all choices. A subclass says what rate each part carries."""
 
     demand: StreamDemand  # with one stream for each part
-    is_relaxed: Bool[Array, ""]  # If false, each part takes its whole demand; see `holding`
+    is_relaxed: Bool[Array, ""]  # If false, no time is shared, and `holding` has silenced the unused parts
     parts: Parts = static()
     softness: float = static()
 
@@ -57,7 +60,7 @@ class Choosing(Demand):
         """The rate by which the choices are compared, for the `powers` that the parts demand at `level`."""
 
     def part_worths(self, powers: Float[Array, "P F N"], level: Float[Array, " N"]) -> Float[Array, "P F N"]:
-        """The terms of `demand.worth`. They are the rates, unless the powers were set for another measure."""
+        """The terms of `demand.worth`: the rates that the powers maximise, whatever the receiver."""
         return self.part_rates(powers, level)
 
     def holding(self, modulation: Int[Array, "U N"]) -> StreamDemand:

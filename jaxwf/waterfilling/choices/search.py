@@ -3,13 +3,16 @@
 The choices are integers, so the problem is not convex, and the search is a series of *trials*. Each trial is
 one level search, and the best so far is kept.
 
-1. The relaxed problem of `demand`. Where no epoch ends on a jump, its choices are already optimal.
+1. The relaxed problem of `demand`. If no epoch's level lies on a jump, its choices are already optimal.
 2. Its shares, rounded to one choice for each unit.
 3. Each choice held in all units, so that the result is never below any of those.
 4. *Switches* of single units. By Lagrange duality, another choice can add bits only if its Lagrangian at the
    present levels is larger than that of the present choice. So if no such switch exists, the schedule is
-   optimal. Otherwise each epoch tries its most promising one. If only some of the epochs gain, the next trial
-   keeps just their switches.
+   optimal. Otherwise each epoch tries its most promising one. If only some switches paid for their energy,
+   the next trial keeps just those.
+
+Both claims of optimality need powers that maximise the rate by which the choices are compared. For powers
+that were set for another rate (see `parallel`), steps 1 and 4 are good guesses, and step 3 still holds.
 
 All trials are passes of one loop, so that the level search is compiled once.
 """
@@ -82,27 +85,26 @@ def _step(choosing: Choosing, budget: Budget, state: _State) -> _State:
     """Run one trial, keep it if it is the best so far, and propose the next."""
     trial, before = _run(choosing, budget, state.modulation, state.number == _RELAXED), state.best
     # The differences are added up, since the totals of a long horizon would round a small gain away.
-    gains = (trial.rate - before.rate).sum() > 0
-    is_better = (state.number <= _ROUNDED) | trial.allocation.converged & (
-        gains | ~before.allocation.converged
-    )
+    adds_bits = (trial.rate - before.rate).sum() > 0
+    is_better = trial.allocation.converged & (adds_bits | ~before.allocation.converged)
+    is_better |= state.number <= _ROUNDED  # The first two trials have nothing feasible to compete with.
     best = jax.tree.map(lambda new, old: jnp.where(is_better, new, old), trial, before)
 
     number, first_switch = state.number + 1, _FIRST_HELD + len(choosing.parts.members)
     offers = choosing.offers(
         Level.at(jnp.minimum(best.allocation.power_log_level, choosing.level_range()[1]))
     )
-    is_alone = _is_pinned(best, budget)
-    switched, switches = _switched(offers, best, is_alone, state.tried)
+    is_pinned = _is_pinned(best, budget)
+    switched, switches = _switched(offers, best, is_pinned, state.tried)
     winners = _winning_switches(before, trial)
-    has_winners = (winners != before.modulation).any() & (winners != trial.modulation).any()
-    has_winners &= state.number >= first_switch
+    only_some_won = (winners != before.modulation).any() & (winners != trial.modulation).any()
+    only_some_won &= state.number >= first_switch
     modulation = jnp.select(
-        [number == _ROUNDED, number < first_switch, has_winners],
-        [_rounded(offers, choosing.shares(offers), best, is_alone), number - _FIRST_HELD, winners],
+        [number == _ROUNDED, number < first_switch, only_some_won],
+        [_rounded(offers, choosing.shares(offers), best, is_pinned), number - _FIRST_HELD, winners],
         switched,
     )
-    is_switching = (number >= first_switch) & ~has_winners
+    is_switching = (number >= first_switch) & ~only_some_won
     is_done = (is_switching & ~switches.any()) | (number >= first_switch + _MOST_SWITCH_TRIALS)
     return _State(number, modulation, best, state.tried | (switches & is_switching), is_done)
 
@@ -128,7 +130,7 @@ def _is_pinned(trial: _Trial, budget: Budget) -> Bool[Array, " N"]:
     return is_pinned
 
 
-def _rounded(offers: Offers, shares: Array, relaxed: _Trial, is_alone: Array) -> Int[Array, "U N"]:
+def _rounded(offers: Offers, shares: Array, relaxed: _Trial, is_pinned: Array) -> Int[Array, "U N"]:
     """Each unit takes its best choice, or the choice on the other side of the jump that it is on.
 
     Units with equal channels jump at the same level. If each has the share s of the other side, then about
@@ -136,28 +138,29 @@ def _rounded(offers: Offers, shares: Array, relaxed: _Trial, is_alone: Array) ->
     """
     best = offers.lagrangian.argmax(0).astype(jnp.int32)
     jump = abs(offers.power - chosen(offers.power, best)[None])
-    is_jump = (jump > _LEAST_JUMP * offers.power) & ~is_alone[None, None]
-    other_side = jnp.where(is_jump, shares, 0)
+    other_side = jnp.where(jump > _LEAST_JUMP * offers.power, shares, 0)
     epoch, share = relaxed.allocation.epoch, other_side.sum(0)
-    # Count the shares through each epoch: over its earlier slots, and then over the slot's own units.
-    count = restarted_sum(epoch != previous(epoch, -1), share.sum(0)) - share.sum(0)
+    # Count the shares through each epoch: over its earlier slots, and then over the slot's own units. A
+    # pinned slot has its own energy to keep, so it counts only its own units.
+    by_slot = jnp.where(is_pinned, 0, share.sum(0))
+    count = jnp.where(is_pinned, 0, restarted_sum(epoch != previous(epoch, -1), by_slot) - by_slot)
     counts = jnp.round(count[None] + jnp.cumsum(jnp.pad(share, ((1, 0), (0, 0))), 0))
     return jnp.where(counts[1:] > counts[:-1], other_side.argmax(0).astype(jnp.int32), best)
 
 
 def _switched(
-    offers: Offers, best: _Trial, is_alone: Array, tried: Array
+    offers: Offers, best: _Trial, is_pinned: Array, tried: Array
 ) -> tuple[Int[Array, "U N"], Bool[Array, "C U N"]]:
-    """The best choices with the most promising untried switch of each epoch, and those switches.
+    """The choices of `best` after each epoch's most promising untried switch, and those switches.
 
-    A slot that `is_alone` hardly shares energy with its epoch, so it tries a switch of its own.
+    A slot that `is_pinned` hardly shares energy with its epoch, so it tries a switch of its own.
     """
     promise = offers.lagrangian - chosen(offers.lagrangian, best.modulation)[None]
     rounding = _ROUNDINGS * jnp.finfo(promise.dtype).eps * offers.rate
     promise = jnp.where(tried | (promise <= rounding), 0, promise)
-    slots = len(is_alone)
+    slots = len(is_pinned)
     by_slot, slot = promise.reshape(-1, slots), jnp.arange(slots, dtype=jnp.int32)
-    largest, group = by_slot.max(0), jnp.where(is_alone, slots + slot, best.allocation.epoch)
+    largest, group = by_slot.max(0), jnp.where(is_pinned, slots + slot, best.allocation.epoch)
     leads = (largest > 0) & (largest == jax.ops.segment_max(largest, group, 2 * slots)[group])
     leads &= slot == jax.ops.segment_max(jnp.where(leads, slot, -1), group, 2 * slots)[group]  # one of a tie
     switches = (jnp.arange(len(by_slot))[:, None] == by_slot.argmax(0)[None]) & leads[None]
