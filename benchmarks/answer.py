@@ -17,12 +17,14 @@ DAY = ["--harvest", str(DATA / "midc_20181014.txt"), "--channels", str(DATA / "i
 DAY += ["--area", "1e-4", "--efficiency", "0.15", "--slot", "30min"]
 NODE = "--circuit-power 20mW --amplifier-efficiency 30% --idle-power 5uW --leakage 5%/day"
 NODE += " --charge-efficiency 90% --gain-db -100 --noise-figure 7 --bandwidth 20MHz"
+FIVE = "qpsk,qpsk/16qam,qpsk/16qam,16qam/64qam,qpsk/256qam,off"
 DAYS = {
     "A measured day, 16-QAM at 30 dB": "--inputs 16qam --gain-db 30",
     "The same for a bit-wise receiver": "--inputs 16qam --gain-db 30 --receiver bitwise",
     "The same for a linear receiver": "--inputs 16qam --gain-db 30 --receiver linear",
     "Bit-wise, with hardware and a link budget": f"--inputs 16qam --receiver bitwise {NODE}",
     "64-QAM at 38 dB": "--inputs 64qam --gain-db 38",
+    "Five choices of modulation at 30 dB": f"--inputs {FIVE} --gain-db 30",
 }
 
 
