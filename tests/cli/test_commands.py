@@ -144,6 +144,7 @@ def test_the_real_day_by_tables(jaxwf):
     assert 0 < report["certified_gap"] < 0.003
 
 
+@pytest.mark.slow
 def test_solve_certifies_two_streams_where_a_table_is_shipped(jaxwf):
     line = SOLVE.replace("gaussian", "4-pam,bpsk")
     report = jaxwf(f"{line} --json").json

@@ -22,6 +22,9 @@ _PAIRS: dict[Field, list[tuple[str, str]]] = {
         ("64-qam", "64-qam"),
     ],
 }
+# Two streams of 16-QAM are the commonest case. Their tiles with the strong mode at 11 to 20 dB and the weak
+# one below 1.4 dB, where measured Wi-Fi links operate, are built to this share of the usual tolerance.
+_SCALES = {("complex_16-qam_16-qam.npz", (strong, weak)): 0.75 for strong in (4, 5) for weak in (0, 1)}
 
 
 def shipped_specs() -> list[TableSpec]:
@@ -29,10 +32,13 @@ def shipped_specs() -> list[TableSpec]:
 
 
 def _rebuild(spec: TableSpec) -> None:
-    start = time.perf_counter()
-    built = {tile: tiles.load_or_build(spec, tile, tiles.DEFAULT_SEED) for tile in grid.all_tiles(spec)}
+    start, name = time.perf_counter(), store.file_name(spec)
+    built = {
+        tile: tiles.load_or_build(spec, tile, tiles.DEFAULT_SEED, _SCALES.get((name, tile), 1.0))
+        for tile in grid.all_tiles(spec)
+    }
     tiles.write_shipped(spec, built)
-    print(f"{store.file_name(spec)}: {len(built)} tiles in {time.perf_counter() - start:.0f} s", flush=True)
+    print(f"{name}: {len(built)} tiles in {time.perf_counter() - start:.0f} s", flush=True)
 
 
 def _mend(spec: TableSpec) -> None:

@@ -127,12 +127,12 @@ def _tolerated_share(spec: TableSpec, tile: grid.Tile) -> Float[np.ndarray, "NOD
 class _Search:
     """The state of one tile's search: the best rotations so far, and the bounds of the closed cells."""
 
-    def __init__(self, spec: TableSpec, tile: grid.Tile, random: np.random.Generator):
+    def __init__(self, spec: TableSpec, tile: grid.Tile, random: np.random.Generator, scale: float):
         self.spec, self.tile, self.random = spec, tile, random
         self.entropy, self.estimates_left = grid.entropy_of(spec), MOST_ESTIMATES
         self.analytic = grid.highest_corners(grid.analytic_corners(spec, tile))
         self.reached, self.ceiling, self.estimate = np.full((3, grid.NODES, grid.NODES), -np.inf)
-        self.share = _tolerated_share(spec, tile)
+        self.share = scale * _tolerated_share(spec, tile)
         self.angles = np.zeros((grid.NODES, grid.NODES, 2))
 
     def tolerance(self) -> Float[np.ndarray, "NODES NODES"]:
@@ -182,9 +182,12 @@ def _rounded_up(values: np.ndarray) -> np.ndarray:
     return np.nextafter(values.astype(np.float32), np.float32(np.inf))
 
 
-def build(spec: TableSpec, tile: grid.Tile, random: np.random.Generator) -> TileCeiling:
-    """Build a tile, outside any trace and with float64 on. The result is in float32, rounded up."""
-    search = _Search(spec, tile, random)
+def build(spec: TableSpec, tile: grid.Tile, random: np.random.Generator, scale: float = 1.0) -> TileCeiling:
+    """Build a tile to `scale` times the usual tolerance, outside any trace and with float64 on.
+
+    The result is in float32, rounded up.
+    """
+    search = _Search(spec, tile, random, scale)
     search.run()
     # A box keeps the analytic bound where that is lower than what the search has proved.
     analytic = grid.analytic_corners(spec, tile)

@@ -49,15 +49,16 @@ def write_shipped(spec: TableSpec, tiles: dict[grid.Tile, TileCeiling]) -> None:
 
 
 @functools.lru_cache(maxsize=_TILES_IN_MEMORY)
-def load_or_build(spec: TableSpec, tile: grid.Tile, seed: Seed) -> TileCeiling:
+def load_or_build(spec: TableSpec, tile: grid.Tile, seed: Seed, scale: float = 1.0) -> TileCeiling:
     """The tile from the user's cache, or else built. A new tile is cached, if the cache can be written."""
-    name = "_".join(["ceiling", *map(str, (*seed, *tile)), store.file_name(spec)])
+    numbers = (*seed, *tile) if scale == 1 else (*seed, *tile, scale)
+    name = "_".join(["ceiling", *map(str, numbers), store.file_name(spec)])
     folder = store.cache_folder()
     arrays = folder and store.read_arrays(folder / name, TileCeiling._fields)
     if arrays and [array.shape for array in arrays] == _SHAPES:
         return TileCeiling(*arrays)
     with store.standard_settings():
-        built = branch_and_bound.build(spec, tile, np.random.default_rng(int(digest(name), 16)))
+        built = branch_and_bound.build(spec, tile, np.random.default_rng(int(digest(name), 16)), scale)
     if folder:
         with contextlib.suppress(OSError):
             store.write_arrays(folder / name, built._asdict())

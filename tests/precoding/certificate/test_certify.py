@@ -80,7 +80,7 @@ def test_the_bound_is_between_the_closed_form_and_the_analytic_bound_at_any_ener
 
 def test_a_link_without_gain_or_without_a_peak_power_carries_nothing():
     assert dual_bits(ill_conditioned(gains=np.zeros((12, 2)))) == 0
-    assert dual_bits(ill_conditioned(peak_power=0.0)) < 1e-5
+    assert dual_bits(ill_conditioned(peak_power=0.0)) < 12 * grid.STEP**2  # what the grid can add in 12 slots
 
 
 def test_the_bound_does_not_follow_the_precision():
