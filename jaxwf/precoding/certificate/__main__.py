@@ -17,14 +17,14 @@ _PAIRS: dict[Field, list[tuple[str, str]]] = {
     "real": [("bpsk", "bpsk"), ("4-pam", "bpsk"), ("4-pam", "4-pam")],
     "complex": [
         ("qpsk", "qpsk"),
-        ("16-qam", "qpsk"),
         ("16-qam", "16-qam"),
         ("64-qam", "64-qam"),
     ],
 }
-# Two streams of 16-QAM are the commonest case. Their tiles with the strong mode at 11 to 20 dB and the weak
-# one below 1.4 dB, where measured Wi-Fi links operate, are built to this share of the usual tolerance.
+# Some tiles are built to a share of the usual tolerance. They are among those in which the measured Wi-Fi link
+# of docs/results.md operates, with a weak mode about 17 dB below the strong one.
 _SCALES = {("complex_16-qam_16-qam.npz", (strong, weak)): 0.75 for strong in (4, 5) for weak in (0, 1)}
+_SCALES |= {("complex_64-qam_64-qam.npz", (strong, weak)): 0.5 for strong in (7, 8) for weak in (3, 4)}
 
 
 def shipped_specs() -> list[TableSpec]:
