@@ -134,8 +134,7 @@ class Problem:
     def __repr__(self) -> str:
         link = "gains" if self.channels is None else "channels"
         shape = np.shape(self._gains if self.channels is None else self.channels)  # type: ignore[arg-type]
-        extras = "" if self.receiver == DEFAULT_RECEIVER else f", receiver={self.receiver!r}"
-        extras += "" if self.hardware is None else ", with hardware"
+        extras = f", receiver={self.receiver!r}" + ("" if self.hardware is None else ", with hardware")
         names = [stream.name for stream in self.inputs] if isinstance(self.inputs, tuple) else self.inputs
         return f"Problem({link} of shape {shape}, inputs={names}, field={self.field!r}{extras})"
 
