@@ -120,7 +120,7 @@ def tangents_of(spec: TableSpec, tile: grid.Tile, cells: Cells, random: np.rando
     ends = grid.snr_at(np.stack([cells.low[:, :2], cells.high[:, :2]], -1))
     points = sphere.enclosing_vertices(cells.low[:, 2:], cells.high[:, 2:])
     vertices = _gram_parts(ends[:, 0, :, None, None], ends[:, 1, None, :, None], points[:, None, None])
-    moves = vertices.reshape(len(snr), _VERTICES, 4) - _gram_parts(*snr.T, point)[:, None]
+    moves = vertices.reshape(len(snr), _VERTICES, 4) - _gram_parts(snr[:, 0], snr[:, 1], point)[:, None]
     planes = (nats[:, None] + moves @ mmse.mT).reshape(len(snr), 2, 2, -1, SCRAMBLES)
     mean, margin = planes.mean(-1), student_factor(spec) * planes.std(-1, ddof=1) / SCRAMBLES**0.5
 
