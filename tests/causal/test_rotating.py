@@ -9,7 +9,7 @@ from tests.precoding.problems import MIXED, by_quadrature
 pytestmark = pytest.mark.slow
 
 
-@pytest.mark.parametrize("inputs", [MIXED, ["bpsk", "8-pam"]], ids=["table", "gradient"])
+@pytest.mark.parametrize("inputs", [MIXED, ["bpsk", "6-pam"]], ids=["table", "gradient"])
 def test_it_is_causal_feasible_and_gains(inputs):
     link = random_link(1, scale=5)
     problem = wf.Problem(**link, inputs=inputs, capacity=8.0, peak_power=4.0)

@@ -172,7 +172,7 @@ def test_what_makes_no_sense_is_refused():
         (PROBLEM, {"precoders": 1j * ESTIMATED}, "is complex but the problem is real"),
         (PROBLEM, {"duty": [1, 2]}, r"`solution.duty`\[1\] is 2"),
         (PROBLEM, {"modulation": [0, 1]}, "the problem's inputs are fixed"),
-        (PROBLEM.replace(inputs=adaptive), {}, "`solution.modulation` is None"),
+        (PROBLEM.replace(inputs=adaptive), {"modulation": None}, "`solution.modulation` is None"),
         (PROBLEM.replace(inputs=adaptive), {"modulation": [0, 2]}, "from 0 to 1"),
     ]:
         with pytest.raises(ValueError, match=message):

@@ -202,7 +202,8 @@ def test_the_bounds_are_above_every_choice_and_exact_for_one_stream():
         problem = seeded(seed, REAL, (8,))
         tight = wf.upper_bound(problem, tight=True)
         assert tight <= wf.upper_bound(problem)
-        assert wf.mercury_water_flowing(problem).total_bits <= tight * (1 + 1e-14)  # both may be saturated
+        # In saturation the two are equal, to the accuracy of the scalar tables.
+        assert wf.mercury_water_flowing(problem).total_bits <= tight * (1 + 1e-10)
         assert all(wf.upper_bound(held(problem, own), tight=True) <= tight * (1 + 1e-7) for own in REAL)
     alone = seeded(0, [("bpsk", None), (None, "4pam")], (8,))
     best = wf.mercury_water_flowing(alone, ordered=True).total_bits

@@ -91,7 +91,7 @@ def cache(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("fault", [None, "cut", "flipped", "empty", "old", "foreign"])
 def test_a_damaged_or_outdated_table_is_built_again(cache, monkeypatch, fault):
-    inputs, table, builds = (wf.pam(8), wf.pam(2)), store._read(store.SHIPPED, TableSpec(PAM, "real")), []
+    inputs, table, builds = (wf.pam(6), wf.pam(2)), store._read(store.SHIPPED, TableSpec(PAM, "real")), []
     monkeypatch.setattr(store, "built", lambda *_: builds.append(1) or table)
     store.write(cache, TableSpec(inputs, "real"), table)
     (path,) = cache.iterdir()
@@ -213,8 +213,8 @@ def test_refusals(inputs, options, message):
     [
         (MIXED, 1, (), (True, True, False)),
         (MIXED, 1, ("samples",), (False, False, False)),
-        (["8-pam"] * 2, 100, (), (False, False, True)),
-        (["8-pam"] * 2, 10_000, (), (True, True, False)),
+        (["6-pam"] * 2, 100, (), (False, False, True)),
+        (["6-pam"] * 2, 10_000, (), (True, True, False)),
         (["bpsk", "gaussian"], 10_000, (), (False, False, True)),
         (["bpsk", "4-pam", "16-pam", "32-pam"], 1, (), (False, True, True)),
     ],

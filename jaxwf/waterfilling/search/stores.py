@@ -287,8 +287,9 @@ class NoStore(Store):
         """
         if not demand.is_logarithmic:
             return probe
-        middle = bracket.low.plus(bracket.to_middle(self.level_range(demand)[0]))
-        probe = Level.where(abs(probe.minus(bracket.probe)) > _LONG_STEP * bracket.width(), middle, probe)
+        if demand.jumps(probe) is None:  # A step to a jump is exact, however long it is.
+            middle = bracket.low.plus(bracket.to_middle(self.level_range(demand)[0]))
+            probe = Level.where(abs(probe.minus(bracket.probe)) > _LONG_STEP * bracket.width(), middle, probe)
         height = jnp.logaddexp(0, jnp.log(self.budget.arrivals) - bracket.low.coarse)
         return Level.where(is_first, bracket.low.plus(jnp.minimum(height, bracket.width() / 2)), probe)
 
