@@ -54,7 +54,8 @@ def test_every_shipped_table_gains_what_it_claims(subject):
     """At the entry that claims the most over `V = I`, by an estimate that shares no code with the builder."""
     inputs, field, receiver = subject
     table, snr = store.load(subject), grid(inputs, field)
-    claimed = table.bits - np.asarray(sum(map(wf.scalar_information, snr.T, inputs)))
+    parallel = np.sqrt(snr)[..., None] * np.eye(2)
+    claimed = table.bits - np.asarray(wf.achievable_rate(parallel, inputs, receiver, field=field))
     entry = claimed.argmax()
     samples = max(int((20 / claimed[entry]) ** 2), 2000)  # a standard error of under a tenth of the claim
     channels = (np.sqrt(snr[entry])[:, None] * v.conj().T for v in (table.rotations[entry], np.eye(2)))

@@ -17,7 +17,9 @@ _PAIRS: dict[Field, list[tuple[str, str]]] = {
     "real": [("bpsk", "bpsk"), ("4-pam", "bpsk"), ("4-pam", "4-pam")],
     "complex": [
         ("qpsk", "qpsk"),
+        ("16-qam", "qpsk"),
         ("16-qam", "16-qam"),
+        ("64-qam", "qpsk"),
         ("64-qam", "64-qam"),
     ],
 }
