@@ -23,18 +23,18 @@ _MOST_MAPPINGS = 30_000
 _MAPPINGS = Path("/proc/self/maps")
 
 
-def _release_compiled_code():
+def _release_compiled_code() -> None:
     if _MAPPINGS.exists() and _MAPPINGS.read_bytes().count(b"\n") > _MOST_MAPPINGS:
         jax.clear_caches()
         gc.collect()
 
 
 @pytest.fixture(autouse=True, scope="module")
-def _room_for_a_module():
+def _room_for_a_module() -> None:
     _release_compiled_code()
 
 
 @pytest.fixture(autouse=True)
-def _room_for_a_slow_test(request):
+def _room_for_a_slow_test(request: pytest.FixtureRequest) -> None:
     if request.node.get_closest_marker("slow"):
         _release_compiled_code()
