@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 
 from jaxwf.constellations import Constellation, Field
-from jaxwf.information.scalar.streams import Streams, table_of
+from jaxwf.information.scalar.streams import CACHED_TABLES, Streams, table_of
 from jaxwf.model.modulation import AdaptiveModulation, sent
 
 # The values of -log ν at which conjugates are compared. They are 1% apart, and reach from an SNR of about
@@ -29,7 +29,7 @@ _HEIGHTS: Any = np.geomspace(1e-3, 60, 1100)
 _EQUAL = 1e-9
 
 
-@functools.cache
+@functools.lru_cache(maxsize=CACHED_TABLES)
 def _conjugate(stream: Constellation, field: Field) -> np.ndarray:
     """One stream's term of G* at the `_HEIGHTS`, in nats divided by the prelog."""
     streams = dataclasses.replace(Streams.of([stream], field), xp=np)
