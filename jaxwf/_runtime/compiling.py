@@ -4,9 +4,12 @@ On a CPU, such a call asks XLA not to optimise the machine code. JAX takes compi
 outermost `jit`, so under a transformation the caller's own settings apply.
 """
 
+import contextlib
+import contextvars
+import enum
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -28,6 +31,27 @@ _QUICK: dict[str, Any] = {
 }
 
 
+class Mode(enum.Enum):
+    """What the code that is now running has been called for."""
+
+    GENERAL = enum.auto()  # anything else, such as a trace that may be lowered for any device
+    STAGED = enum.auto()  # Python is running a function in stages; see `staging`
+    CPU_TRACE = enum.auto()  # JAX is tracing a program that will be compiled for the CPU alone
+
+
+_mode = contextvars.ContextVar("mode", default=Mode.GENERAL)
+mode = _mode.get
+
+
+@contextlib.contextmanager
+def in_mode(value: Mode) -> Iterator[None]:
+    token = _mode.set(value)
+    try:
+        yield
+    finally:
+        _mode.reset(token)
+
+
 @functools.cache
 def quick_options() -> dict[str, Any]:
     """Those of the options that this version of XLA knows, or none if the default device is no CPU."""
@@ -43,7 +67,22 @@ def quick_options() -> dict[str, Any]:
     return known
 
 
-def _is_small(tree: Any, longest: float = math.inf) -> bool:
+def quick_jit(function: Callable[..., Result], static_argnums: Any = ()) -> Callable[..., Result]:
+    """`jax.jit` with the `quick_options`, for concrete arguments. It starts no device until it is called."""
+
+    @functools.wraps(function)
+    def traced(*arguments: Any) -> Result:
+        with in_mode(Mode.CPU_TRACE if jax.default_backend() == "cpu" else Mode.GENERAL):
+            return function(*arguments)
+
+    @functools.cache
+    def jitted() -> Callable[..., Result]:
+        return jax.jit(traced, static_argnums=static_argnums, compiler_options=quick_options())
+
+    return lambda *arguments: jitted()(*arguments)
+
+
+def is_small(tree: Any, longest: float = math.inf) -> bool:
     shapes = [getattr(leaf, "shape", ()) for leaf in jax.tree.leaves(tree)]
     return all(math.prod(shape) <= _FEW and math.prod(shape[:1]) <= longest for shape in shapes)
 
@@ -54,7 +93,7 @@ def meanwhile(*functions: Callable[[Any], Any], argument: Any) -> list[Callable[
     If the argument is small and concrete, they run one after another in a thread. XLA can then compile for
     one thread while Python traces for the other. Otherwise they run now.
     """
-    if is_transformed(argument) or not _is_small(argument):
+    if is_transformed(argument) or not is_small(argument):
         return [functools.partial(lambda result: result, function(argument)) for function in functions]
     settings: Any = jax.config  # what a caller has set with a context manager holds only in its own thread
     x64, device = settings.jax_enable_x64, settings.jax_default_device
@@ -81,16 +120,16 @@ def compiled(
     """
 
     def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
-        optimised = jax.jit(function, static_argnums=static_argnums)
-
-        @functools.cache
-        def quick() -> Callable[..., Result]:
-            return jax.jit(function, static_argnums=static_argnums, compiler_options=quick_options())
+        quick, optimised = (
+            quick_jit(function, static_argnums),
+            jax.jit(function, static_argnums=static_argnums),
+        )
 
         @functools.wraps(function)
         def call(*arguments: Any) -> Result:
-            small = _is_small(arguments if sized_by is None else arguments[sized_by], longest)
-            return (quick() if small and not is_transformed(arguments) else optimised)(*arguments)
+            small = is_small(arguments if sized_by is None else arguments[sized_by], longest)
+            with in_mode(Mode.GENERAL):  # JAX keeps the trace of `optimised` for every later caller
+                return (quick if small and not is_transformed(arguments) else optimised)(*arguments)
 
         return call
 

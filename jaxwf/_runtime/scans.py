@@ -16,6 +16,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxwf._runtime.compiling import Mode, mode
+
+
+def _recursion(*static_argnames: str) -> Callable[[Callable], Callable]:
+    """`jax.jit`, except in a program for the CPU alone, whose trace leaves out the parallel scan."""
+
+    def decorate(function: Callable) -> Callable:
+        for_any_device = jax.jit(function, static_argnames=static_argnames)
+
+        @functools.wraps(function)
+        def call(*arguments: Any, **options: Any) -> Any:
+            return (function if mode() is Mode.CPU_TRACE else for_any_device)(*arguments, **options)
+
+        return call
+
+    return decorate
+
 
 def _recur(apply: Callable, compose: Callable, start: Any, maps: Any, reverse: bool) -> Any:
     """The state after each of `maps`, whose arrays hold the parameters of one map per slot.
@@ -29,6 +46,8 @@ def _recur(apply: Callable, compose: Callable, start: Any, maps: Any, reverse: b
     def parallel(start: Any, maps: Any) -> Any:
         return apply(start, lax.associative_scan(compose, maps, reverse=reverse))
 
+    if mode() is Mode.CPU_TRACE:
+        return sequential(start, maps)
     return lax.platform_dependent(start, maps, cpu=sequential, default=parallel)
 
 
@@ -40,7 +59,7 @@ def _clamp(state: Array, step: tuple[Array, Array, Array]) -> Array:
     return lax.select(lax.gt(state, high), high, state)
 
 
-@functools.partial(jax.jit, static_argnames=("start", "reverse"))
+@_recursion("start", "reverse")
 def clamped_sum(shift: Array, low: Array, high: Array, *, start: float = 0, reverse: bool = False) -> Array:
     """`x[n] = clip(x[n - 1] + shift[n], low[n], high[n])`, from `x[-1] = start`."""
 
@@ -55,7 +74,7 @@ def _add(state: Any, step: tuple[Array, Any]) -> Any:
     return jax.tree.map(lambda total, value: lax.select(restart, value, lax.add(total, value)), state, values)
 
 
-@functools.partial(jax.jit, static_argnames="reverse")
+@_recursion("reverse")
 def restarted_sum(restart: Array, values: Any, *, reverse: bool = False) -> Any:
     """Running sums of a pytree of vectors, which begin again at each slot where `restart` is set."""
 
@@ -66,7 +85,7 @@ def restarted_sum(restart: Array, values: Any, *, reverse: bool = False) -> Any:
     return _recur(_add, compose, start, (restart, values), reverse)
 
 
-@jax.jit
+@_recursion()
 def decaying_clamped_sum(kept: Array, shift: Array, low: Array, high: Array) -> Array:
     """`x[n] = clip(kept × x[n - 1] + shift[n], low[n], high[n])`, from `x[-1] = 0`."""
 
@@ -81,7 +100,7 @@ def decaying_clamped_sum(kept: Array, shift: Array, low: Array, high: Array) -> 
     return _recur(apply, compose, jnp.zeros((), shift.dtype), steps, False)
 
 
-@jax.jit
+@_recursion()
 def decaying_sum(kept: Array, values: Any) -> Any:
     """`x[n] = kept[n] × x[n - 1] + values[n]`, for a pytree of vectors. The sum restarts at kept = 0."""
 
@@ -95,7 +114,6 @@ def decaying_sum(kept: Array, values: Any) -> Any:
     return _recur(apply, compose, start, (kept, values), False)
 
 
-@jax.jit
 def restarted_min(restart: Array, values: Array) -> Array:
     """A running minimum, which begins again at each slot where `restart` is set."""
     return clamped_sum(jnp.zeros_like(values), jnp.where(restart, values, -jnp.inf), values)

@@ -167,7 +167,11 @@ def optimize_precoders(
 
     plan = solver.plan_for(problem, method, group_size, given)
     first = None if init is None else lax.stop_gradient(_checked_init(problem, init))
-    padding = Padding(0, 0) if is_traced((first, key)) else _padding(problem, objective is not None)
+    padding = (
+        Padding(0, 0)
+        if is_traced((first, key))
+        else _padding(problem, objective is not None, plan.approach.by_table)
+    )
     padded = padding.pad_problem(problem)
     arguments = solver.Arguments(
         problem=padded,
@@ -178,13 +182,15 @@ def optimize_precoders(
     return padding.cut_solution(solver.optimize(plan, arguments, as_key(key), analytic, progress))
 
 
-def _padding(problem: Problem, has_objective: bool) -> Padding:
+def _padding(problem: Problem, has_objective: bool, by_table: bool = False) -> Padding:
     """The padding of `optimize_precoders`, which is never more than that of a level search.
 
     Thousands of steps run on the padded problem, so the extra channels of a small problem cost more here.
     """
     if has_objective:  # the user's function must see the user's shapes
         return Padding(0, 0)
+    if by_table:
+        return Padding.of(problem)
     slots, subcarriers = (*gains_shape(problem)[:-1], 1)[:2]
     return min(Padding.of(problem), Padding.to(problem, bucket(slots, _LEAST_SLOTS), bucket(subcarriers)))
 

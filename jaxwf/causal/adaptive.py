@@ -36,6 +36,7 @@ from jaxwf.model.prepared_problem import time_last
 from jaxwf.waterfilling.allocation import allocate
 from jaxwf.waterfilling.choices.parallel import ParallelChoices
 from jaxwf.waterfilling.demand import Demand
+from jaxwf.waterfilling.load import Load
 from jaxwf.waterfilling.lossy.bursts import find_thresholds
 from jaxwf.waterfilling.mercury import Mercury, most_power
 
@@ -166,10 +167,10 @@ def _first_slot_by_bins(seen: Observation, future: Forecast) -> Array | tuple[Ar
     # The plan's demand has a slot for each bin of each stage. This slot's gains fill all of its bins.
     now = jnp.broadcast_to(jnp.atleast_2d(seen.gains)[None], future.gains.shape)
     gains = time_last(jnp.stack([now, *[future.gains] * len(future.slots)], 1).reshape(-1, *now.shape[1:]))
-    demand = _bin_demand(seen, gains, most=budget.total() / efficiency + overhead)
-    on, converged = find_thresholds(demand, overhead)
+    load = Load.of(_bin_demand(seen, gains, most=budget.total() / efficiency + overhead))
+    on, converged = find_thresholds(load, overhead)
     multiplicity = future.probabilities[:, None] * (slots * jnp.exp(decay))[None]
-    bins = Bins(on, multiplicity, jnp.pad(future.log_discount, (1, 0)) + decay, charging)
+    bins = Bins(load, on, multiplicity, jnp.pad(future.log_discount, (1, 0)) + decay, charging)
     plan = allocate(bins, budget)
 
     # This slot draws the charge that the plan gave it, plus the charging loss that it avoids by sending now.

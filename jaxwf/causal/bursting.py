@@ -20,6 +20,7 @@ from jaxwf.waterfilling.allocation import Allocation
 from jaxwf.waterfilling.choices.parallel import water_fill_inputs
 from jaxwf.waterfilling.demand import Demand
 from jaxwf.waterfilling.level import Level
+from jaxwf.waterfilling.load import Load
 from jaxwf.waterfilling.lossy.bursts import Bursts
 
 # The range of log levels over which a forecast slot turns on. It makes the demand smooth, and is far less
@@ -65,7 +66,8 @@ class Charging(NamedTuple):
 class Bins(Demand):
     """The charge that a plan's stages take from the battery. Each bin of gains sleeps or sends on its own."""
 
-    bursts: Bursts  # with a slot for each bin and stage
+    load: Load  # with a slot for each bin and stage
+    bursts: Bursts
     multiplicity: Float[Array, "bins stages"]  # the real slots that a bin stands for, weighted for leakage
     log_discount: Float[Array, " stages"]
     charging: Charging
@@ -86,15 +88,17 @@ class Bins(Demand):
 
     def _draw(self, level: Level) -> Float[Array, "bins stages"]:
         own = Level(*(jnp.tile(part, len(self.multiplicity)) for part in level.shifted(-self.log_discount)))
-        duty = jnp.clip(1 + own.minus(Level.at(self.bursts.threshold)) / _RAMP, 0, 1)
-        return (duty * self.bursts.while_on(own).energy).reshape(self.multiplicity.shape)
+        duty = jnp.clip(1 + own.minus(self.bursts.threshold) / _RAMP, 0, 1)
+        return (duty * self.load.behind(self.bursts).energy(own)).reshape(self.multiplicity.shape)
 
     def level_range(self) -> tuple[Array, Array]:
-        bottom, top = self.bursts.demand.level_range()
+        bottom, top = self.load.demand.level_range()
         return bottom - 2 * _RAMP - self.cheaper + self.log_discount.min(), top + self.log_discount.max()
 
     def first_level(self) -> Level:
         live = self.bursts.ever_on
-        foot = jnp.where(live, self.bursts.threshold - jnp.where(self.bursts.overhead > 0, _RAMP, 0), jnp.inf)
+        foot = jnp.where(
+            live, self.bursts.threshold.coarse - jnp.where(self.bursts.overhead > 0, _RAMP, 0), jnp.inf
+        )
         on_fresh = jnp.where(self.charging.chance * self.charging.fresh > 0, self.cheaper, 0)
         return Level.at(foot.reshape(self.multiplicity.shape).min(0) - on_fresh + self.log_discount)

@@ -40,6 +40,10 @@ class Losses(NamedTuple):
         loss = (1 - self.charge_efficiency) * jnp.where(draw <= self.fresh, draw, self.fresh)
         return draw - loss
 
+    def marginal_cost(self, draw: Array) -> Array:
+        """The derivative of `cost`."""
+        return jnp.where(draw <= self.fresh, self.charge_efficiency, 1)
+
     def draw(self, cost: Array) -> Array:
         """The inverse of `cost`."""
         efficiency = self.charge_efficiency

@@ -13,6 +13,7 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from jaxwf._runtime.arrays import nan_unless
+from jaxwf._runtime.staging import stage
 from jaxwf.information.scalar.streams import Streams
 from jaxwf.model.battery import ACCOUNTS, Battery, Flows
 from jaxwf.model.choice_parts import Parts, chosen
@@ -40,12 +41,10 @@ class PreparedProblem(NamedTuple):
     gains: Float[Array, "K F N"]
     budget: Budget
 
-    @classmethod
-    def of(cls, problem: Problem, ideal: bool = False) -> "PreparedProblem":
+    @staticmethod
+    def of(problem: Problem, ideal: bool = False) -> "PreparedProblem":
         """`ideal` says that the problem's hardware, if it has any, loses nothing."""
-        problem, valid = sanitised(problem)
-        battery = Battery.of(problem)._replace(hardware=None if ideal else problem.hardware)
-        return cls(problem, valid, time_last(problem.gains), Budget.of(battery, problem.energy))
+        return _prepared(problem, ideal and problem.hardware is not None)
 
     def with_inputs(self, inputs: ProblemInputs) -> "PreparedProblem":
         return self._replace(problem=with_leaves(self.problem, inputs=inputs))
@@ -77,6 +76,13 @@ class PreparedProblem(NamedTuple):
         streams = receiver.parallel_streams(parts.inputs, self.problem.field)
         bits = parts.by_choice(streams.bits((self.gains * powers)[parts.modes]))
         return parts.by_unit(receiver.at_least_zero(bits, parts.inputs))
+
+
+@stage(static_argnums=1)
+def _prepared(problem: Problem, ignores_hardware: bool) -> PreparedProblem:
+    problem, valid = sanitised(problem)
+    battery = Battery.of(problem)._replace(hardware=None if ignores_hardware else problem.hardware)
+    return PreparedProblem(problem, valid, time_last(problem.gains), Budget.of(battery, problem.energy))
 
 
 def time_last(values: Array) -> Array:

@@ -245,6 +245,14 @@ def require_fixed_inputs(problem: Problem, function: str, remedy: str) -> None:
         )
 
 
+def has_free_inputs(problem: Problem, *_: Any) -> bool:
+    """Whether the points of some constellation are leaves of the pytree, as those being optimised are.
+
+    Their tables are computed inside the compiled code, so such a problem cannot be solved in stages.
+    """
+    return bool(jax.tree.leaves(problem.inputs))
+
+
 def receiver_of(problem: Problem) -> Receiver:
     return receiver_named(problem.receiver)
 

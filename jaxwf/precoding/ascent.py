@@ -26,11 +26,13 @@ from jaxtyping import Float
 from jaxwf._runtime.compiling import compiled, fold_in
 from jaxwf._runtime.driver import Algorithm
 from jaxwf._runtime.reuse import snapshot
+from jaxwf._runtime.staging import stage, staged
 from jaxwf.model.energy_budget import Budget
 from jaxwf.precoding.objective import Evaluation, Objective, Point, evaluated
 from jaxwf.precoding.unitary import unitary_steps, unwrapped
-from jaxwf.waterfilling.allocation import Allocation
-from jaxwf.waterfilling.projection import projected_step
+from jaxwf.waterfilling.allocation import Allocation, allocate
+from jaxwf.waterfilling.demand import Demand
+from jaxwf.waterfilling.projection import step_demand
 
 _NEWTON_SHARE = 0.6  # the first ηₚ. A full diagonal Newton step overshoots where a channel's modes interact
 _FINAL_RATE = 0.03  # the last step size over the first. The noise left in the result is in proportion
@@ -94,16 +96,18 @@ class AscentTask(NamedTuple):
     objective: Objective
     budget: Budget
     optimizer: RotationOptimizer | None  # None holds the rotations fixed
+    # Whether the steps are so few that compiling their own level search would take longer than they do.
+    is_brief: bool = False
 
     @property
     def has_duty(self) -> bool:
         """Whether the ascent chooses duty cycles, which takes hardware and a value for each slot."""
         return self.budget.losses is not None and self.objective.is_separable
 
-    def projected(self, powers: Array, evaluation: Evaluation, step_size: Array) -> Allocation:
-        """The feasible powers nearest to `powers + step_size × gradient`, with their water levels."""
+    def demand(self, powers: Array, evaluation: Evaluation, step_size: Array) -> Demand:
+        """The demand whose allocation is the feasible point nearest to `powers + step_size × gradient`."""
         value = evaluation.by_slot() if self.has_duty else 0.0
-        return projected_step(self.budget, powers, evaluation.power_gradient, step_size, value)
+        return step_demand(self.budget, powers, evaluation.power_gradient, step_size, value)
 
 
 class AscentState(NamedTuple):
@@ -135,36 +139,52 @@ def init(optimizer: RotationOptimizer | None, point: Point) -> AscentState:
     )
 
 
-@compiled()
+@staged(unless=lambda ascent, *_: not ascent.is_brief)
 def step(
     ascent: AscentTask, state: AscentState, evaluation: Evaluation, rates: Any
 ) -> tuple[AscentState, PowerStep]:
     """One step, given the `evaluation` at the state's point. `rates` is the pair (ηₚ, ηᵥ)."""
     power_rate, turn_rate = rates
-    powers, rotations = state.point
+    demand, step_size, state = _newton_step(ascent, state, evaluation, power_rate)
+    allocation = allocate(demand, ascent.budget)
+    return _moved(ascent, state, evaluation, allocation, turn_rate), PowerStep(allocation, step_size)
 
+
+@stage()
+def _newton_step(
+    ascent: AscentTask, state: AscentState, evaluation: Evaluation, power_rate: Array
+) -> tuple[Demand, Array, AscentState]:
+    """The step in the powers as a demand, its size ηₚ C, and the state with the new mean of the curvature."""
+    powers = state.point.powers
     mean, curvature_mean = _CURVATURE_MEAN.update(evaluation.curvature_sample, state.curvature_mean)
     # By the KKT conditions, a stream with power ends with a gradient equal to its slot's multiplier.
     least_gradient = jnp.maximum(
         state.multiplier[None, None], _GRADIENT_FLOOR * abs(evaluation.power_gradient)
     )
     step_size = power_rate * ascent.objective.inverse_curvature(powers, mean, least_gradient)
-    allocation = ascent.projected(powers, evaluation, step_size)
+    demand = ascent.demand(powers, evaluation, step_size)
+    return demand, step_size, state._replace(curvature_mean=curvature_mean)
 
+
+@stage()
+def _moved(
+    ascent: AscentTask, state: AscentState, evaluation: Evaluation, allocation: Allocation, turn_rate: Array
+) -> AscentState:
+    """The state with the powers of `allocation`, after a step in the rotations."""
+    rotations = state.point.rotations
     optimizer_state = state.optimizer_state
     if ascent.optimizer:
         rotations, optimizer_state = ascent.optimizer.step(
             rotations, evaluation.rotation_gradient, optimizer_state, turn_rate
         )
-    moved = AscentState(
+    return AscentState(
         point=Point(allocation.powers, rotations),
         duty=state.duty if allocation.duty is None else allocation.duty,
         multiplier=jnp.exp(-allocation.power_log_level),
-        curvature_mean=curvature_mean,
+        curvature_mean=state.curvature_mean,
         optimizer_state=optimizer_state,
         value=evaluation.with_duty(state.duty if ascent.has_duty else None).value,
     )
-    return moved, PowerStep(allocation, step_size)
 
 
 def decay(done: Any) -> Any:

@@ -22,6 +22,7 @@ from jaxwf.precoding.ascent import AscentState, AscentTask, PowerStep
 from jaxwf.precoding.coordinates import Coordinates
 from jaxwf.precoding.objective import Evaluation, Objective, Point, evaluated, weighted
 from jaxwf.precoding.rate_objective import prelog_in_bits
+from jaxwf.waterfilling.allocation import allocate
 from jaxwf.waterfilling.projection import modelled
 
 TOLERANCE = 1e-3  # `converged` means that every residual is below this share of the objective
@@ -113,7 +114,9 @@ def envelope_value(
     """
     powers, duty = optimum.point.powers, optimum.duty
     step_size = _SHORT_STEP * optimum.newton.step_size
-    following = AscentTask(objective, budget, None).projected(powers, optimum.evaluation, step_size)
+    following = allocate(
+        AscentTask(objective, budget, None).demand(powers, optimum.evaluation, step_size), budget
+    )
     if duty is not None and following.duty is not None:
         duty = with_value(duty, following.duty)
     return objective.value(Point(with_value(powers, following.powers), rotations), key, duty)

@@ -21,6 +21,7 @@ from jaxwf._runtime.arrays import nan_unless
 from jaxwf._runtime.compiling import compiled, fold_in, meanwhile
 from jaxwf._runtime.driver import Driver, Progress
 from jaxwf._runtime.reuse import Snapshot
+from jaxwf._runtime.staging import stage, staged
 from jaxwf.model.energy_budget import Budget
 from jaxwf.model.prepared_problem import PreparedProblem
 from jaxwf.model.problem import Problem, gains_shape
@@ -107,9 +108,16 @@ def optimize(
     return with_envelope(search, functools.partial(_optimal_value, plan), arguments, key)
 
 
-@compiled(static_argnums=1)
+@staged(static_argnums=1)
 def prepare(problem: Problem, layout: tuple[groups.Bundle, ...]) -> tuple[Coordinates, RateObjective, Budget]:
-    coordinates = Coordinates.of(PreparedProblem.of(problem), layout, ranked=True)
+    return _in_coordinates(PreparedProblem.of(problem), layout)
+
+
+@stage(static_argnums=1)
+def _in_coordinates(
+    prepared: PreparedProblem, layout: tuple[groups.Bundle, ...]
+) -> tuple[Coordinates, RateObjective, Budget]:
+    coordinates = Coordinates.of(prepared, layout, ranked=True)
     return coordinates, RateObjective.of(coordinates, _BLOCK), coordinates.budget
 
 
@@ -143,7 +151,7 @@ def _search(
         coordinates = dataclasses.replace(coordinates, prepared=coordinates.prepared.valid_if(valid))
     goal = _goal(plan, function, coordinates, rate)
     search_key = fold_in(key, 0)
-    task = AscentTask(goal.objective(), budget, None if approach.by_table else optimizer)
+    task = AscentTask(goal.objective(), budget, None if approach.by_table else optimizer, approach.by_table)
     coarse_task = task._replace(objective=goal.objective(coarse=True))
 
     if approach.by_table:

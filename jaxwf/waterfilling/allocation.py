@@ -1,6 +1,6 @@
 """`allocate`: the powers with which a demand makes the most of an energy budget.
 
-It adds the peak power and the hardware to the demand, finds the levels, gives them their derivatives, and
+It puts the demand behind the peak power and the hardware, finds the levels, gives them their derivatives, and
 takes back what rounding has overspent. The closed forms, the projection, the bounds, the choice from the pair
 tables and the adaptive policy's plan are all this one call with different demands.
 """
@@ -12,11 +12,14 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from jaxwf._runtime.arrays import with_value
+from jaxwf._runtime.staging import stage
 from jaxwf.model.energy_budget import Budget
 from jaxwf.waterfilling import lossy
-from jaxwf.waterfilling.demand import Demand, SlotDemand, slot_totals
+from jaxwf.waterfilling.demand import Demand
+from jaxwf.waterfilling.level import Level
+from jaxwf.waterfilling.load import Load, Radio, Setting, powers_at
 from jaxwf.waterfilling.peak import peak_limited
-from jaxwf.waterfilling.search import differentiable, find_levels
+from jaxwf.waterfilling.search import Found, differentiable, find_levels
 
 
 class Allocation(NamedTuple):
@@ -37,40 +40,60 @@ class Allocation(NamedTuple):
 
 def allocate(demand: Demand, budget: Budget) -> Allocation:
     """Maximise the total worth of `demand` within `budget`. The result has implicit derivatives."""
-    limited, converged = peak_limited(demand, budget.peak)
-    radio: SlotDemand
+    load, peaks_converged = peak_limited(Load.of(demand), budget.peak)
     if budget.losses is None:
-        radio, planned, found = limited, budget, find_levels(limited, budget)
+        planned, found = budget, find_levels(load, budget)
     else:
-        radio, planned, found = lossy.search_on_hardware(limited, budget)
-    found = differentiable(found, radio, planned)
-    response = radio.at(found.level)
+        load, planned, found = lossy.search_on_hardware(load, budget)
+    found = differentiable(found, load, planned)
 
-    powers, duty = _within_budget(demand.powers(response.power_level), response.duty, budget)
-    is_unlimited = found.surplus & (response.power_level.minus(response.level) >= 0)
-    log_level = jnp.where(found.surplus, jnp.inf, _logarithmic(demand, response.level.value))
-    power_log_level = jnp.where(is_unlimited, jnp.inf, _logarithmic(demand, response.power_level.value))
-    return Allocation(
-        powers, log_level, power_log_level, found.converged & converged, duty, found.epochs.last
+    setting = _setting(load.radio, found.level)
+    powers, totals = powers_at(demand, setting.power_level)
+    share, duty = _within_budget(totals, setting.duty, budget)
+    levels = _log_levels(setting, found, load.extent.is_logarithmic, peaks_converged)
+    return Allocation(_scaled(powers, share), *levels, duty, found.epochs.last)
+
+
+@stage()
+def _setting(radio: Radio, level: Level) -> Setting:
+    return radio.setting(level)
+
+
+@stage()
+def _log_levels(
+    setting: Setting, found: Found, is_logarithmic: Array, peaks_converged: Array
+) -> tuple[Array, Array, Array]:
+    """The `log_level`, the `power_log_level` and the `converged` of an `Allocation`."""
+
+    def logarithmic(level: Array) -> Array:
+        """`-log μ`, from a level on the demand's own scale."""
+        from_linear = jnp.where(level < 0, -jnp.log(jnp.where(level < 0, -level, 1)), jnp.inf)
+        return jnp.where(is_logarithmic, level, from_linear)
+
+    is_unlimited = found.surplus & (setting.power_level.minus(setting.level) >= 0)
+    return (
+        jnp.where(found.surplus, jnp.inf, logarithmic(setting.level.value)),
+        jnp.where(is_unlimited, jnp.inf, logarithmic(setting.power_level.value)),
+        found.converged & peaks_converged,
     )
 
 
-def _logarithmic(demand: Demand, level: Array) -> Array:
-    """`-log μ`, from a level on the demand's own scale."""
-    if demand.is_logarithmic:
-        return level
-    return jnp.where(level < 0, -jnp.log(jnp.where(level < 0, -level, 1)), jnp.inf)
-
-
-def _within_budget(powers: Array, duty: Array | None, budget: Budget) -> tuple[Array, Array | None]:
-    """Take back what rounding has overspent, and leave the derivatives alone."""
-    total, budget = lax.stop_gradient((slot_totals(powers), budget))
+@stage()
+def _within_budget(totals: Array, duty: Array | None, budget: Budget) -> tuple[Array, Array | None]:
+    """Take back what rounding has overspent: the share of its powers that each slot keeps, and its duty."""
+    totals, budget = lax.stop_gradient((totals, budget))
     if duty is None:
-        allowed = budget.affordable(total)
+        allowed = budget.affordable(totals)
     else:
-        allowed, share = _affordable_bursts(budget.capped(total), lax.stop_gradient(duty), budget)
+        allowed, share = _affordable_bursts(budget.capped(totals), lax.stop_gradient(duty), budget)
         duty = with_value(duty * share, duty)
-    return with_value(powers * jnp.where(allowed < total, allowed / total, 1)[None, None], powers), duty
+    return jnp.where(allowed < totals, allowed / totals, 1), duty
+
+
+@stage()
+def _scaled(powers: Array, share: Array) -> Array:
+    """The `share` corrects only rounding, so it leaves the derivatives alone."""
+    return with_value(powers * share[None, None], powers)
 
 
 def _affordable_bursts(power: Array, duty: Array, budget: Budget) -> tuple[Array, Array]:

@@ -5,13 +5,17 @@ slot's water level W. The level search finds the levels.
 """
 
 import jax.numpy as jnp
+from jax import Array
 
-from jaxwf._runtime.compiling import compiled
 from jaxwf._runtime.scans import upcoming
+from jaxwf._runtime.staging import stage, staged
+from jaxwf.model.energy_budget import Budget
 from jaxwf.model.hardware import is_ideal
+from jaxwf.model.modulation import AdaptiveModulation
 from jaxwf.model.prepared_problem import PreparedProblem
-from jaxwf.model.problem import Problem, receiver_of
+from jaxwf.model.problem import Problem, has_free_inputs, receiver_of
 from jaxwf.model.solution import Solution
+from jaxwf.waterfilling.allocation import Allocation
 from jaxwf.waterfilling.choices.parallel import water_fill_inputs
 from jaxwf.waterfilling.ordering import Pairing
 
@@ -19,18 +23,33 @@ from jaxwf.waterfilling.ordering import Pairing
 _FEW_SLOTS = 512
 
 
-@compiled(static_argnums=(1, 2, 3, 4), longest=_FEW_SLOTS)
-def _compiled(problem: Problem, mercury: bool, flow: bool, ordered: bool, ideal: bool) -> Solution:
-    pairing = Pairing.of(PreparedProblem.of(problem, ideal), ordered)
-    prepared = pairing.paired
-    budget = prepared.budget
-    if not flow:  # nothing is carried into a slot in which a packet arrives
-        arrives = (budget.arrivals if budget.losses is None else prepared.problem.energy) > 0
-        limit, losses = jnp.where(upcoming(arrives, True), 0, budget.carry_limit), budget.losses
-        budget = budget._replace(carry_limit=limit, losses=losses and losses._replace(room=None))
+def _is_compiled_whole(problem: Problem, *_: bool) -> bool:
+    """A choice of modulation runs dozens of level searches, which would be slow in stages."""
+    return isinstance(problem.inputs, AdaptiveModulation) or has_free_inputs(problem)
+
+
+@staged(static_argnums=(1, 2, 3, 4), longest=_FEW_SLOTS, unless=_is_compiled_whole)
+def _solved(problem: Problem, mercury: bool, flow: bool, ordered: bool, ideal: bool) -> Solution:
+    prepared = PreparedProblem.of(problem, ideal)
+    pairing = Pairing.of(prepared, ordered)
+    paired, budget = pairing.paired, prepared.budget if flow else _pool_by_pool(prepared)
     modulation, found = water_fill_inputs(
-        prepared.problem.inputs, problem.field, receiver_of(problem), prepared.gains, budget, mercury
+        paired.problem.inputs, problem.field, receiver_of(problem), paired.gains, budget, mercury
     )
+    return _solution(pairing, found, modulation)
+
+
+@stage()
+def _pool_by_pool(prepared: PreparedProblem) -> Budget:
+    """The budget in which nothing is carried into a slot in which a packet arrives."""
+    budget = prepared.budget
+    arrives = (budget.arrivals if budget.losses is None else prepared.problem.energy) > 0
+    limit, losses = jnp.where(upcoming(arrives, True), 0, budget.carry_limit), budget.losses
+    return budget._replace(carry_limit=limit, losses=losses and losses._replace(room=None))
+
+
+@stage()
+def _solution(pairing: Pairing, found: Allocation, modulation: Array | None) -> Solution:
     return pairing.solution(
         found.powers, found.log_level, found.converged, duty=found.duty, modulation=modulation
     )
@@ -42,4 +61,4 @@ def solve(problem: Problem, *, mercury: bool = True, flow: bool = True, ordered:
     Without `mercury`, the powers are those for Gaussian inputs. Without `flow`, no energy is saved past the
     next arrival.
     """
-    return _compiled(problem, mercury, flow, ordered, is_ideal(problem.hardware))
+    return _solved(problem, mercury, flow, ordered, is_ideal(problem.hardware))

@@ -1,4 +1,4 @@
-"""A demand says how much energy each slot takes at a given water level. It is all that the search knows.
+"""A demand says how much energy each slot takes at a given water level.
 
 Each problem that the level search solves has the form
 
@@ -14,15 +14,14 @@ Arrays are `(K, F, N)`: K streams, F subcarriers and N slots, which are the pape
 """
 
 import abc
-import dataclasses
-from typing import Any, NamedTuple, Self, dataclass_transform
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from jaxwf._runtime.arrays import row_sum
+from jaxwf._runtime.records import Record
 from jaxwf.waterfilling.level import Level
 
 
@@ -47,31 +46,13 @@ class Jumps(NamedTuple):
     half_width: Float[Array, "J N"]  # of the ramp
     rise: Float[Array, "J N"]  # of the slot's energy along the ramp; zero if the slot has no such jump
 
-
-class Response(NamedTuple):
-    """What each slot does when the energy in the battery has a given water level."""
-
-    energy: Float[Array, " N"]  # that the battery gives up
-    level: Level  # of the last joule that the slot uses. With a charging loss it may exceed the battery's
-    power_level: Level  # at which to take the streams' powers. A peak power lowers it, and a burst raises it
-    on_ramp: Bool[Array, " N"] | bool = False  # whether the slot is part of the way through a jump
-    duty: Float[Array, " N"] | None = None  # None if the radio is on throughout
+    def from_below(self, distance: Float[Array, " N"]) -> "Jumps":
+        """The same jumps, as seen from a level that is lower by `distance`."""
+        return self._replace(above=self.above + distance[None])
 
 
-def static() -> Any:
-    """Marks a field of a demand that is not an array or a pytree of arrays."""
-    return dataclasses.field(metadata={"static": True})
-
-
-@dataclass_transform(frozen_default=True, field_specifiers=(static,))
-class SlotDemand(abc.ABC):
-    """What the search asks of a demand. Every subclass becomes a frozen dataclass and a pytree."""
-
-    def __init_subclass__(cls) -> None:
-        jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
-
-    def replace(self, **changes: Any) -> Self:
-        return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+class Demand(Record, abc.ABC):
+    """The powers of each slot's streams, as a function of the level."""
 
     @property
     def is_logarithmic(self) -> bool:
@@ -84,8 +65,15 @@ class SlotDemand(abc.ABC):
         return None
 
     @abc.abstractmethod
-    def at(self, level: Level) -> Response:
-        """Each slot's response to `level`. Its energy must be continuous and non-decreasing in the level."""
+    def powers(self, level: Level) -> Float[Array, "K F N"]:
+        """Each slot's sum of these must be continuous and non-decreasing in its `level`."""
+
+    def worth(self, powers: Float[Array, "K F N"], level: Float[Array, " N"]) -> Float[Array, " N"]:
+        """Each slot's U for the `powers` that it demands at this `level`.
+
+        Only hardware asks for it, to decide whether a slot is worth the power of its circuits.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define `worth` to be used with hardware.")
 
     @abc.abstractmethod
     def level_range(self) -> tuple[Array, Array]:
@@ -98,26 +86,6 @@ class SlotDemand(abc.ABC):
     def jumps(self, level: Level) -> Jumps | None:
         """Where the demand rises on a ramp of about `ramp_width`; None if it has no such place."""
         return None
-
-
-class Demand(SlotDemand):
-    """The demand of an ideal radio, whose energy in a slot is the sum of its powers."""
-
-    @abc.abstractmethod
-    def powers(self, level: Level) -> Float[Array, "K F N"]: ...
-
-    def worth(self, powers: Float[Array, "K F N"], level: Float[Array, " N"]) -> Float[Array, " N"]:
-        """Each slot's U for the `powers` that it demands at this `level`.
-
-        Only hardware asks for it, to decide whether a slot is worth the power of its circuits.
-        """
-        raise NotImplementedError(f"{type(self).__name__} must define `worth` to be used with hardware.")
-
-    def at(self, level: Level) -> Response:
-        response, jumps = Response(slot_totals(self.powers(level)), level, level), self.jumps(level)
-        if jumps is None:
-            return response
-        return response._replace(on_ramp=((abs(jumps.above) <= jumps.half_width) & (jumps.rise > 0)).any(0))
 
 
 class StreamDemand(Demand):

@@ -13,6 +13,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from jaxwf._runtime.driver import stacked
+from jaxwf._runtime.staging import stage
 from jaxwf.constellations import Constellation
 from jaxwf.model.modulation import AdaptiveModulation, choices_of
 from jaxwf.model.precoders import matrix_dtype
@@ -72,26 +73,17 @@ class Pairing(NamedTuple):
 
     prepared: PreparedProblem
     rides: Bool[Array, "K K F N"] | None  # [stream, mode]; None for V = I
+    gains: Float[Array, "K F N"]  # of each stream's mode
     ranking: Ranking | None = None  # with a choice of modulation, `prepared` has these ranked inputs
 
     @classmethod
     def of(cls, prepared: PreparedProblem, ordered: bool) -> "Pairing":
-        if not ordered:
-            return cls(prepared, None)
-        inputs, ranking = prepared.problem.inputs, None
-        if isinstance(inputs, AdaptiveModulation):
-            ranking, streams = Ranking.of(inputs), np.arange(len(prepared.gains))
-            prepared = prepared.with_inputs(ranking.inputs)
-        else:
-            streams = ranks(stacked([_size(stream) for stream in inputs]))
-        return cls(prepared, ranks(prepared.gains)[None] == streams[:, None, None, None], ranking)
+        return _ordered(prepared) if ordered else cls(prepared, None, prepared.gains)
 
     @property
     def paired(self) -> PreparedProblem:
         """The problem with each stream's gain in place of each mode's."""
-        if self.rides is None:
-            return self.prepared
-        return self.prepared._replace(gains=jnp.where(self.rides, self.prepared.gains[None], 0).sum(1))
+        return self.prepared._replace(gains=self.gains)
 
     def solution(
         self,
@@ -116,3 +108,15 @@ class Pairing(NamedTuple):
             self.prepared, of_modes, level, converged, rotations=rotations, bits=bits, **known
         )
         return solution if self.ranking is None else self.ranking.in_given_order(solution)
+
+
+@stage()
+def _ordered(prepared: PreparedProblem) -> Pairing:
+    inputs, ranking = prepared.problem.inputs, None
+    if isinstance(inputs, AdaptiveModulation):
+        ranking, streams = Ranking.of(inputs), np.arange(len(prepared.gains))
+        prepared = prepared.with_inputs(ranking.inputs)
+    else:
+        streams = ranks(stacked([_size(stream) for stream in inputs]))
+    rides = ranks(prepared.gains)[None] == streams[:, None, None, None]
+    return Pairing(prepared, rides, jnp.where(rides, prepared.gains[None], 0).sum(1), ranking)

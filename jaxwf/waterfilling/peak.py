@@ -1,65 +1,40 @@
-"""The peak power, `Σ p ≤ peak`, as a wrapper of any demand.
+"""The peak power, `Σ p ≤ peak`, as a radio for any demand.
 
 A slot at its peak takes no more energy however high the battery's level is. Which streams get that power is a
 water-filling problem of the slot alone, whose level is the *peak level*.
 """
 
+import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
 from jaxwf.model.battery import at_most
 from jaxwf.model.energy_budget import Budget
-from jaxwf.waterfilling.demand import Demand, Jumps, Response
 from jaxwf.waterfilling.level import Level
+from jaxwf.waterfilling.load import Load, Radio, Setting, Uptake
 from jaxwf.waterfilling.search import differentiable, find_levels
 
 
-class PeakLimited(Demand):
-    demand: Demand
+class PeakLimited(Radio):
     peak: Float[Array, " N"]
     peak_level: Level
 
-    @property
-    def is_logarithmic(self) -> bool:
-        return self.demand.is_logarithmic
-
-    @property
-    def tolerance(self) -> Array | None:
-        return self.demand.tolerance
-
-    def _limited(self, level: Level) -> Level:
-        return Level.where(level.minus(self.peak_level) > 0, self.peak_level, level)
-
-    def at(self, level: Level) -> Response:
+    def draw(self, level: Level, streams: Uptake) -> Uptake:
         # The energy is cut to the peak itself, which the powers at the peak level reach only to rounding.
-        free = self.demand.at(level)
-        on_ramp = free.on_ramp & (free.energy < self.peak)
-        return Response(at_most(free.energy, self.peak), level, self._limited(level), on_ramp)
+        energy, slope, jumps, on_ramp = streams
+        if jumps is not None:
+            is_reached = jumps.above - jumps.half_width < self.peak_level.minus(level)[None]
+            jumps, on_ramp = jumps._replace(rise=is_reached * jumps.rise), on_ramp & (energy < self.peak)
+        return Uptake(at_most(energy, self.peak), jnp.where(energy > self.peak, 0, slope), jumps, on_ramp)
 
-    def powers(self, level: Level) -> Float[Array, "K F N"]:
-        return self.demand.powers(self._limited(level))
-
-    def worth(self, powers: Array, level: Array) -> Array:
-        return self.demand.worth(powers, at_most(level, self.peak_level.value))
-
-    def level_range(self) -> tuple[Array, Array]:
-        return self.demand.level_range()
-
-    def first_level(self) -> Level:
-        return self.demand.first_level()
-
-    def jumps(self, level: Level) -> Jumps | None:
-        jumps = self.demand.jumps(level)
-        if jumps is None:
-            return None
-        is_reached = jumps.above - jumps.half_width < self.peak_level.minus(level)[None]
-        return jumps._replace(rise=is_reached * jumps.rise)
+    def setting(self, level: Level) -> Setting:
+        return Setting(level, Level.where(level.minus(self.peak_level) > 0, self.peak_level, level))
 
 
-def peak_limited(demand: Demand, peak: Array | None) -> tuple[Demand, Array | bool]:
-    """The demand under this `peak`, and whether the search for its peak levels converged."""
+def peak_limited(load: Load, peak: Array | None) -> tuple[Load, Array | bool]:
+    """The load of an ideal radio under this `peak`, and whether the search for its peak levels converged."""
     if peak is None:
-        return demand, True
+        return load, True
     each_alone = Budget.separate(peak)
-    found = differentiable(find_levels(demand, each_alone), demand, each_alone)
-    return PeakLimited(demand, peak, found.level), found.converged
+    found = differentiable(find_levels(load, each_alone), load, each_alone)
+    return load.behind(PeakLimited(peak, found.level)), found.converged

@@ -57,16 +57,22 @@ def projected_step(
 
     With circuit power it also chooses each slot's duty, for the most of `Σ duty × modelled(...)`.
     """
+    return allocate(step_demand(budget, powers, gradient, step_size, value), budget)
+
+
+def step_demand(
+    budget: Budget, powers: Array, gradient: Array | float, step_size: Array, value: Array | float
+) -> StreamDemand:
+    """The demand whose allocation is that of `projected_step`."""
     height = gradient + powers / jnp.where(step_size > 0, step_size, 1)
     height = jnp.where(height < 0, 0, height)
     if budget.losses is None:
-        return allocate(_Projection(activation_level=-height, scale=step_size, max_height=height), budget)
+        return _Projection(activation_level=-height, scale=step_size, max_height=height)
     saturation = jnp.full_like(height, 1 - math.log(jnp.finfo(height.dtype).eps))  # where exp(-x) rounds away
     activation_level = -jnp.log(jnp.where(height > 0, height, 1))
-    demand = _ProjectionOnHardware(
+    return _ProjectionOnHardware(
         activation_level, step_size * height, saturation, powers, gradient, step_size, value
     )
-    return allocate(demand, budget)
 
 
 def modelled(value: Array | float, gradient: Array | float, step_size: Array, move: Array) -> Array:

@@ -122,7 +122,7 @@ class BitwiseStreams:
     def of(cls, inputs: Sequence[Constellation], field: Field) -> "BitwiseStreams":
         distinct = list(dict.fromkeys(inputs))
         tables = {stream: _build(stream) if is_traced(stream) else _cached(stream) for stream in distinct}
-        streams = Streams.of(inputs, field, lambda stream: tables[stream].table)
+        streams = Streams.tabulated(inputs, field, lambda stream: tables[stream].table)
         ratios = [tables[stream].slope_ratio for stream in distinct]
         # A stream's redundancy is that of its factor, times the number of copies of the factor.
         redundancies = [real_factor(s)[1] * tables[s].redundancy / math.log(2) for s in distinct]

@@ -62,14 +62,19 @@ class Streams:
     is_gaussian: np.ndarray | None = None  # (K, 1, 1); set only if Gaussian and finite inputs are mixed
     xp: Any = jnp  # NumPy while another table is built from this one on the host; `bits` needs JAX
 
+    @staticmethod
+    def of(inputs: Sequence[Constellation], field: Field) -> "Streams":
+        """The streams with these `inputs`. Equal inputs get one object, by which JAX finds compiled code."""
+        return (Streams.tabulated if is_traced(inputs) else _cached_streams)(tuple(inputs), field)
+
     @classmethod
-    def of(
+    def tabulated(
         cls,
         inputs: Sequence[Constellation],
         field: Field,
         tabulate: Callable[[Constellation], ScalarTable] = table_of,
     ) -> "Streams":
-        """The streams with these `inputs`. `tabulate` gives the table of each distinct finite input."""
+        """New streams with these `inputs`. `tabulate` gives the table of each distinct finite input."""
         finite = [stream for stream in dict.fromkeys(inputs) if not stream.is_gaussian]
         if not finite:
             return cls(None, prelog(field))
@@ -153,6 +158,9 @@ class Streams:
         bits = jax.custom_jvp(lambda snr: self.interpolated_bits(snr))
         bits.defjvps(lambda tangent, _, snr: self.prelog / math.log(2) * slope(snr) * tangent)
         return bits(snr)
+
+
+_cached_streams = functools.lru_cache(maxsize=CACHED_TABLES)(Streams.tabulated)
 
 
 def _mmse_inverse(streams: Streams, value: Array) -> Array:

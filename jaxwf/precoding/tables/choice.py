@@ -15,8 +15,9 @@ from jax import Array
 from jaxtyping import Float, Inexact, Int
 
 from jaxwf._runtime.arrays import adjoint, matmul
-from jaxwf._runtime.compiling import compiled
+from jaxwf._runtime.staging import stage, staged
 from jaxwf.constellations import Field
+from jaxwf.model.energy_budget import Budget
 from jaxwf.model.precoders import matrix_dtype
 from jaxwf.precoding import groups
 from jaxwf.precoding.coordinates import Coordinates
@@ -108,28 +109,45 @@ def multiplier_of(found: Allocation, field: Field) -> Float[Array, " N"]:
     return jnp.nan_to_num(prelog_in_bits(field) * jnp.exp(-found.power_log_level), posinf=0)
 
 
-@compiled(sized_by=0)
+@staged(sized_by=0)
 def scheduled(coordinates: Coordinates, menus: tuple[Menu, ...]) -> tuple[Point, Float[Array, " N"]]:
     """The point made of each pair's best entry, and each slot's Lagrange multiplier.
 
     `menus` holds one menu for each bundle of the coordinates' layout, whose groups have at most two streams.
     """
-    problem, gains, layout = coordinates.prepared.problem, coordinates.gains, coordinates.layout
+    demand, rows, budget = _demand(coordinates, menus)
+    return _entries(coordinates, menus, rows, demand, allocate(demand, budget))
+
+
+@stage()
+def _demand(coordinates: Coordinates, menus: tuple[Menu, ...]) -> tuple[CurveDemand, list[Array], Budget]:
+    """The demand of all pairs, the rows that they read in each menu, and the budget in the same units."""
+    gains, layout = coordinates.gains, coordinates.layout
     curves = [
         menu_curves(menu, gains[np.transpose(bundle)]) for bundle, menu in zip(layout, menus, strict=True)
     ]
-    demand = CurveDemand.of(curves)
-    found = allocate(demand, coordinates.budget)
-    heights = demand.height_at(found.power_log_level)
+    return CurveDemand.of(curves), [own.row for own in curves], coordinates.budget
 
+
+@stage()
+def _entries(
+    coordinates: Coordinates,
+    menus: tuple[Menu, ...],
+    rows: list[Array],
+    demand: CurveDemand,
+    found: Allocation,
+) -> tuple[Point, Float[Array, " N"]]:
+    problem, heights = coordinates.prepared.problem, demand.height_at(found.power_log_level)
     powers, rotations, first = [], [], 0
-    for menu, (_, row, *_) in zip(menus, curves, strict=True):
+    for menu, row in zip(menus, rows, strict=True):
         own = slice(first, first + len(row))
         first = own.stop
         split, turn = menu_entries(menu, row, heights[own], matrix_dtype(problem))
         powers.append(found.powers[own].T.reshape(-1, 1) * split)
         rotations.append(turn)
-    point = Point(groups.scatter(powers, layout, gains.shape), tuple(rotations))
+    point = Point(
+        groups.scatter(powers, coordinates.layout, coordinates.prepared.gains.shape), tuple(rotations)
+    )
     return point, multiplier_of(found, problem.field)
 
 

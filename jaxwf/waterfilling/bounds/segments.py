@@ -33,8 +33,9 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxwf._runtime.arrays import with_value
+from jaxwf._runtime.records import static
 from jaxwf.information.scalar.sum_rate import MaxSumRate
-from jaxwf.waterfilling.demand import Demand, StreamDemand, static
+from jaxwf.waterfilling.demand import Demand, StreamDemand
 from jaxwf.waterfilling.level import Level
 from jaxwf.waterfilling.mercury import HEIGHT_MARGIN, Mercury, gaussian_streams, is_live
 

@@ -19,13 +19,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxwf._runtime.arrays import nan_unless
-from jaxwf._runtime.compiling import compiled
 from jaxwf._runtime.driver import stacked
+from jaxwf._runtime.staging import stage, staged
 from jaxwf.constellations import Constellation, prelog
 from jaxwf.information.scalar.sum_rate import MaxSumRate
 from jaxwf.model.modulation import AdaptiveModulation, choices_of, sent
 from jaxwf.model.prepared_problem import PreparedProblem
-from jaxwf.model.problem import Problem
+from jaxwf.model.problem import Problem, has_free_inputs
 from jaxwf.waterfilling.allocation import Allocation, allocate
 from jaxwf.waterfilling.bounds.covering import covering_inputs
 from jaxwf.waterfilling.bounds.mixtures import tightened
@@ -37,8 +37,10 @@ _TINY = 1e-30  # the smallest divisor, which keeps 1 / max_power finite when the
 _UNREACHABLE = 1e6  # a log level that nothing reaches; unlike infinity, it keeps derivatives finite
 
 
-def _capped_water_filling(prepared: PreparedProblem) -> Allocation:
-    """Gaussian water-flowing in which each channel stops taking power once its capacity reaches `H(s)`."""
+@stage()
+def _capped_demand(prepared: PreparedProblem) -> Mercury:
+    """Gaussian water-filling in which each channel stops taking power once its capacity reaches `H(s)`."""
+    prepared = _on_usable_modes(prepared)
     demand = Mercury.of(gaussian_streams(), prepared.gains, most_power(prepared.budget))
     choices = [sent(choice) for choice in choices_of(prepared.problem.inputs)]
     if not any(stream.is_gaussian for choice in choices for stream in choice):
@@ -52,22 +54,25 @@ def _capped_water_filling(prepared: PreparedProblem) -> Allocation:
         saturation_levels = (jnp.asarray(entropy, lowest.dtype) + jnp.cumsum(lowest, 0)) / counts
         ceiling = saturation_levels.min(0, keepdims=True)
         demand = demand.replace(max_height=jnp.clip(ceiling - demand.activation_level, 0, demand.max_height))
-    return allocate(demand, prepared.budget)
+    return demand
 
 
-def _total(limits: Array, allocation: Allocation) -> Array:
+def _in_bits(prepared: PreparedProblem, limits: Array, allocation: Allocation) -> Array:
     """The sum of the `limits`, with each slot weighted by its duty cycle if the radio has one."""
-    if allocation.duty is None:
-        return limits.sum()
-    per_slot = limits.reshape(-1, len(allocation.duty)).sum(0)
-    return (per_slot * allocation.duty).sum()
+    by_slot = limits.reshape(-1, limits.shape[-1]).sum(0)
+    total = (by_slot if allocation.duty is None else by_slot * allocation.duty).sum()
+    # The total is an upper bound only at the optimum, so a search that stopped short gives no bound. In the
+    # loose one that then takes its place, every mode of every slot gets the whole harvest to itself.
+    loose = jnp.log1p(prepared.gains * prepared.budget.total()).sum()
+    total = jnp.where(allocation.converged & jnp.isfinite(total), total, loose)
+    return nan_unless(prepared.valid, prelog(prepared.problem.field) / math.log(2) * total)
 
 
-def _plain(prepared: PreparedProblem) -> tuple[Array, Array, Array]:
-    """The plain bound, the powers that reach it, and whether the level search converged."""
-    allocation = _capped_water_filling(prepared)
-    capacities = jnp.log1p(prepared.gains * allocation.powers)
-    return _total(capacities, allocation), allocation.powers, allocation.converged
+@stage()
+def _plain_bound(prepared: PreparedProblem, allocation: Allocation) -> tuple[Array, Array]:
+    """The plain bound, and the powers that reach it."""
+    prepared = _on_usable_modes(prepared)
+    return _in_bits(prepared, jnp.log1p(prepared.gains * allocation.powers), allocation), allocation.powers
 
 
 def _limiting_inputs(problem: Problem) -> tuple[Constellation, ...]:
@@ -83,8 +88,10 @@ def _on_usable_modes(prepared: PreparedProblem) -> PreparedProblem:
     return prepared._replace(gains=jnp.where(ranks(prepared.gains) < streams, prepared.gains, 0))
 
 
-def _tight(prepared: PreparedProblem) -> tuple[Array, Array, Array]:
-    """The tight bound, each channel's power water-filled over its modes, and whether the search converged."""
+@stage()
+def _segments(prepared: PreparedProblem) -> tuple[Segments, Array]:
+    """The demand of the tight bound, and the gains that it is built on."""
+    prepared = _on_usable_modes(prepared)
     problem, dtype = prepared.problem, prepared.gains.dtype
     sum_rate = MaxSumRate.of(_limiting_inputs(problem), problem.field, dtype)
     gains = prepared.gains * jnp.asarray(sum_rate.variance, dtype)
@@ -95,8 +102,15 @@ def _tight(prepared: PreparedProblem) -> tuple[Array, Array, Array]:
         weakest = jnp.min(modes.gains[0], where=modes.live[0], initial=1 / jnp.maximum(max_power, _TINY))
         max_power += jnp.sqrt(2 * len(gains) * lax.stop_gradient(losses.overhead / weakest))
     max_power = lax.stop_gradient(max_power)
-    segments = Segments.of(modes, sum_rate, 2 * jnp.where(max_power > 0, max_power, 1))
-    allocation = allocate(segments, prepared.budget)
+    return Segments.of(modes, sum_rate, 2 * jnp.where(max_power > 0, max_power, 1)), gains
+
+
+@stage()
+def _tight_bound(
+    prepared: PreparedProblem, segments: Segments, gains: Array, allocation: Allocation
+) -> tuple[Array, Array]:
+    """The tight bound, and each channel's power water-filled over its modes."""
+    modes, sum_rate, losses = segments.modes, segments.later.sum_rate, prepared.budget.losses
     power, limit = allocation.powers.sum(0), segments.information(allocation.powers)
     if len(gains) > 1:  # with one mode, there is only one way to split the power and mixtures gain nothing
         tighter = tightened(limit, modes, sum_rate, power, allocation.power_log_level)
@@ -104,21 +118,16 @@ def _tight(prepared: PreparedProblem) -> tuple[Array, Array, Array]:
         # charging loss there are others, so the mixtures are not used.
         applies = True if losses is None else (losses.overhead == 0) & (losses.charge_efficiency == 1)
         limit = jnp.where(applies, tighter, limit)
-    return _total(limit, allocation), modes.water_filled(power[None], gains), allocation.converged
+    return _in_bits(_on_usable_modes(prepared), limit, allocation), modes.water_filled(power[None], gains)
 
 
-def _without_search(prepared: PreparedProblem) -> Array:
-    """A loose bound that needs no search: every mode of every slot gets the whole harvest to itself."""
-    return jnp.log1p(prepared.gains * prepared.budget.total()).sum()
-
-
-@compiled(static_argnums=1)
+@staged(static_argnums=1, unless=has_free_inputs)
 def _bound(problem: Problem, tight: bool) -> tuple[Array, Array]:
-    prepared = _on_usable_modes(PreparedProblem.of(problem))
-    value, powers, converged = (_tight if tight else _plain)(prepared)
-    # The value is an upper bound only at the optimum, so a search that stopped short gives no bound.
-    value = jnp.where(converged & jnp.isfinite(value), value, _without_search(prepared))
-    return nan_unless(prepared.valid, prelog(problem.field) / math.log(2) * value), powers
+    prepared = PreparedProblem.of(problem)
+    if not tight:
+        return _plain_bound(prepared, allocate(_capped_demand(prepared), prepared.budget))
+    segments, gains = _segments(prepared)
+    return _tight_bound(prepared, segments, gains, allocate(segments, prepared.budget))
 
 
 def has_tight_bound(problem: Problem) -> bool:

@@ -24,8 +24,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
+from jaxwf._runtime.records import static
 from jaxwf.model.choice_parts import Parts
-from jaxwf.waterfilling.demand import Demand, StreamDemand, ramp_width, slot_totals, static
+from jaxwf.waterfilling.demand import Demand, StreamDemand, ramp_width, slot_totals
 from jaxwf.waterfilling.level import Level
 
 # Choices whose Lagrangians differ by about this share of the rate count as tied. A narrower tie would cost

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
+from jaxwf._runtime.records import static
 from jaxwf.constellations import Field, prelog
 from jaxwf.information.receivers.base import Receiver
 from jaxwf.information.scalar.bitwise import BitwiseStreams
@@ -21,7 +22,6 @@ from jaxwf.model.prepared_problem import PreparedProblem
 from jaxwf.waterfilling.allocation import Allocation
 from jaxwf.waterfilling.choices.demand import Choosing, softness_for
 from jaxwf.waterfilling.choices.search import choose
-from jaxwf.waterfilling.demand import static
 from jaxwf.waterfilling.mercury import Mercury, gaussian_streams, implied_level, most_power, water_fill
 
 

@@ -16,10 +16,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Float
 
-from jaxwf.waterfilling.demand import Demand, Response, slot_totals
+from jaxwf._runtime.staging import stage, stop_gradient, while_loop, with_derivatives
+from jaxwf.waterfilling.demand import Demand
 from jaxwf.waterfilling.level import Level
+from jaxwf.waterfilling.load import Extent, Load, Radio, Setting, Uptake, powers_at, worth_of
 from jaxwf.waterfilling.search import solve_diagonal
 
 # About six rounds usually suffice. If the overhead is negligible, each round only halves the error.
@@ -28,68 +29,112 @@ _SETTLED = 0.4  # Stop at a step below `epsilon ** _SETTLED`. The error is then 
 _NEVER = 1e20  # beyond every level: the threshold of a slot that is worth nothing at any level
 
 
-class Bursts(NamedTuple):
-    """A demand together with the power of the circuits, which is its `overhead`."""
+class Bursts(Radio):
+    """A radio that is on throughout the slot, at no less than the threshold, and pays for its circuits."""
 
-    demand: Demand
+    amplifier: Radio  # the ideal radio, or one with a peak power
     overhead: Array
-    threshold: Float[Array, " N"]
+    threshold: Level  # whose `fine` part is zero
 
     @property
     def ever_on(self) -> Array:
-        return self.threshold < _NEVER
+        return self.threshold.coarse < _NEVER
 
-    def while_on(self, level: Level) -> Response:
-        """What each slot draws with its radio on throughout. A level below the threshold is raised to it."""
-        threshold = Level.at(self.threshold)
-        radiated = self.demand.at(Level.where(level.minus(threshold) >= 0, level, threshold))
-        return radiated._replace(energy=self.overhead + radiated.energy)
+    def asks(self, level: Level) -> Level:
+        return Level.where(level.minus(self.threshold) >= 0, level, self.threshold)
 
-    def draw_at_threshold(self) -> Float[Array, " N"]:
-        return self.overhead + self.demand.at(Level.at(self.threshold)).energy
+    def draw(self, level: Level, streams: Uptake) -> Uptake:
+        """The result's `jumps` are measured from `level`, even where that is below the threshold."""
+        asked = self.asks(level)
+        energy, slope, jumps, on_ramp = self.amplifier.draw(asked, streams)
+        slope = jnp.where(level.minus(self.threshold) >= 0, slope, 0)
+        return Uptake(self.overhead + energy, slope, jumps and jumps.from_below(asked.minus(level)), on_ramp)
 
-
-def _improved(bursts: Bursts, level: Array) -> tuple[Array, Array]:
-    """T(level), and whether it applies, which needs a positive worth and a positive overhead."""
-    powers = bursts.demand.powers(Level.at(level))
-    worth = bursts.demand.worth(powers, level)
-    pays = (worth > 0) & (bursts.overhead > 0)
-    return jnp.log(
-        jnp.where(pays, bursts.overhead + slot_totals(powers), 1) / jnp.where(pays, worth, 1)
-    ), pays
+    def setting(self, level: Level) -> Setting:
+        return self.amplifier.setting(self.asks(level))
 
 
-def find_thresholds(demand: Demand, overhead: Array) -> tuple[Bursts, Array]:
+class _State(NamedTuple):
+    level: Array
+    power_level: Level  # of the streams at that level
+    paid: Array  # whether T applied at the last level
+    done: Array
+    rounds: Array
+    goes_on: Array
+
+
+def _improved(overhead: Array, power: Array, worth: Array) -> tuple[Array, Array]:
+    """T for the given P and U, and whether it applies, which needs a positive worth and a positive overhead."""
+    pays = (worth > 0) & (overhead > 0)
+    return jnp.log(jnp.where(pays, overhead + power, 1) / jnp.where(pays, worth, 1)), pays
+
+
+def _power_and_worth(demand: Demand, power_level: Level) -> tuple[Array, Array]:
+    powers, total = powers_at(demand, power_level)
+    return total, worth_of(demand, powers, power_level)
+
+
+def _lowest(extent: Extent) -> Array:
+    """The level at which a slot's first stream becomes active, which is its threshold without an overhead."""
+    return jnp.where(jnp.isfinite(extent.first_level.coarse), extent.first_level.coarse, _NEVER)
+
+
+def find_thresholds(load: Load, overhead: Array) -> tuple[Bursts, Array]:
     """The bursts of each slot, with derivatives, and whether the iteration converged."""
-    first, top = demand.first_level().coarse, lax.stop_gradient(demand.level_range()[1])
-    live = jnp.isfinite(first)
-    # Without an overhead, a slot's threshold is the level at which its first stream becomes active.
-    bursts = Bursts(demand, overhead, jnp.where(live, first, _NEVER))
-    fixed = lax.stop_gradient(bursts)
-    eps = jnp.finfo(first.dtype).eps
+    (demand, extent, amplifier), fixed_overhead = stop_gradient((load, overhead))
 
-    def one_round(state: tuple) -> tuple:
-        level, paid, done, rounds = state
-        better, pays = lax.stop_gradient(_improved(fixed, level))
-        better, height = jnp.maximum(better, fixed.threshold), level - fixed.threshold
-        settled = abs(better - level) <= eps**_SETTLED * jnp.minimum(height, 1) + 4 * eps * abs(level)
-        # After the first round T only falls, unless rounding has taken over.
-        settled |= paid & (better >= level)
-        # A slot that is still worth nothing doubles its height above its first level, and adds 1. At the top
-        # of the range it gives up, and never turns on.
-        moved = jnp.where(pays, better, level + height + 1)
-        moved = jnp.where(pays | (level < top), moved, _NEVER)
-        stops = done | jnp.where(pays, settled, paid | (level >= top))
-        stays = done | (~pays & paid)
-        return jnp.where(stays, level, moved), jnp.where(stays, paid, pays), stops, rounds + 1
+    def one_round(state: _State) -> _State:
+        found = stop_gradient(_power_and_worth(demand, state.power_level))
+        return _one_round(amplifier, extent, fixed_overhead, state, *found)
 
-    # One Gaussian stream's threshold lies about √(2 λ overhead) above its first level, if that is small.
-    rise = jnp.logaddexp(0, (jnp.log(2 * fixed.overhead) - fixed.threshold) / 2)
-    start = fixed.threshold + rise, jnp.zeros_like(live), ~live | (fixed.overhead == 0), jnp.int32(0)
-    level, pays, done, _ = lax.while_loop(lambda s: ~s[2].all() & (s[3] < _MAX_ROUNDS), one_round, start)
+    end = while_loop(lambda state: state.goes_on, one_round, _start(amplifier, extent, fixed_overhead))
 
     def residual(level: Array) -> Array:
-        return jnp.where(pays, level - _improved(bursts, level)[0], 0)
+        power_level = load.radio.setting(Level.at(level)).power_level
+        better = _improved(overhead, *_power_and_worth(load.demand, power_level))[0]
+        return jnp.where(end.paid, level - better, 0)
 
-    level = lax.custom_root(residual, level, lambda _, root: root, solve_diagonal)
-    return bursts._replace(threshold=jnp.where(overhead > 0, level, bursts.threshold)), done.all()
+    level = with_derivatives(
+        lambda: lax.custom_root(residual, end.level, lambda _, root: root, solve_diagonal), lambda: end.level
+    )
+    return _bursts(load.radio, load.extent, overhead, level, end.done)
+
+
+@stage()
+def _start(amplifier: Radio, extent: Extent, overhead: Array) -> _State:
+    # One Gaussian stream's threshold lies about √(2 λ overhead) above its first level, if that is small.
+    lowest = _lowest(extent)
+    level = lowest + jnp.logaddexp(0, (jnp.log(2 * overhead) - lowest) / 2)
+    done = ~jnp.isfinite(extent.first_level.coarse) | (overhead == 0)
+    power_level = amplifier.setting(Level.at(level)).power_level
+    return _State(level, power_level, jnp.zeros_like(done), done, jnp.int32(0), ~done.all())
+
+
+@stage()
+def _one_round(
+    amplifier: Radio, extent: Extent, overhead: Array, state: _State, power: Array, worth: Array
+) -> _State:
+    """`v ← T(v)`, given the slots' `power` and `worth` at the state's level."""
+    level, _, paid, done, rounds, _ = state
+    lowest, eps = _lowest(extent), jnp.finfo(level.dtype).eps
+    better, pays = _improved(overhead, power, worth)
+    better, height = jnp.maximum(better, lowest), level - lowest
+    settled = abs(better - level) <= eps**_SETTLED * jnp.minimum(height, 1) + 4 * eps * abs(level)
+    # After the first round T only falls, unless rounding has taken over.
+    settled |= paid & (better >= level)
+    # A slot that is still worth nothing doubles its height above its first level, and adds 1. At the top of
+    # the range it gives up, and never turns on.
+    moved = jnp.where(pays, better, level + height + 1)
+    moved = jnp.where(pays | (level < extent.top), moved, _NEVER)
+    stops = done | jnp.where(pays, settled, paid | (level >= extent.top))
+    stays = done | (~pays & paid)
+    level, goes_on = jnp.where(stays, level, moved), ~stops.all() & (rounds + 1 < _MAX_ROUNDS)
+    power_level = amplifier.setting(Level.at(level)).power_level
+    return _State(level, power_level, jnp.where(stays, paid, pays), stops, rounds + 1, goes_on)
+
+
+@stage()
+def _bursts(
+    amplifier: Radio, extent: Extent, overhead: Array, level: Array, done: Array
+) -> tuple[Bursts, Array]:
+    return Bursts(amplifier, overhead, Level.at(jnp.where(overhead > 0, level, _lowest(extent)))), done.all()

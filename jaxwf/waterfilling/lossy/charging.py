@@ -13,56 +13,54 @@ threshold, and the powers begin to rise only above the ramp. Levels on the ramp 
 end, the *foot*, so that a tiny duty is not lost to rounding.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
+from jaxwf._runtime.staging import stage
 from jaxwf.model.energy_budget import Budget, Losses
-from jaxwf.waterfilling import search
-from jaxwf.waterfilling.demand import Jumps, Response, SlotDemand, ramp_width
+from jaxwf.waterfilling.demand import Jumps, ramp_width
 from jaxwf.waterfilling.level import Level
+from jaxwf.waterfilling.load import Extent, Radio, Setting, Uptake
 from jaxwf.waterfilling.lossy.bursts import Bursts
 
 
-def _beyond_a_burst(bursts: Bursts, budget: Budget) -> Budget:
-    """Each slot's fresh energy less the overhead, or zero if it cannot keep the radio on for a whole slot."""
-    assert budget.losses is not None
-    fresh = budget.losses.fresh
-    return Budget.separate(jnp.where(fresh > bursts.draw_at_threshold(), fresh - bursts.overhead, 0))
+@stage()
+def burst_draw(bursts: Bursts, radiated: Float[Array, " N"]) -> Float[Array, " N"]:
+    """What each slot draws at its threshold with a duty of 1, if its streams there ask for `radiated`."""
+    return bursts.draw(bursts.threshold, Uptake(radiated, jnp.zeros_like(radiated))).energy
 
 
-def find_neutral_levels(bursts: Bursts, budget: Budget) -> search.Found:
-    """The level at which each slot wants exactly its fresh energy, without derivatives.
+@stage()
+def beyond_a_burst(burst: Array, overhead: Array, fresh: Array) -> Budget:
+    """The budget whose levels are the neutral ones: each slot's fresh energy less the overhead.
 
-    If the fresh energy cannot keep the radio on for a whole slot, the neutral level lies on the duty cycle's
-    ramp. `BatteryDemand.at` computes that one itself, and ignores the level found here.
+    It is zero if the fresh energy cannot keep the radio on for a whole slot. The neutral level then lies on
+    the duty cycle's ramp, and `HardwareRadio` computes it without a search.
     """
-    return search.find_levels(bursts.demand, _beyond_a_burst(bursts, budget))
+    return Budget.separate(jnp.where(fresh > burst, fresh - overhead, 0))
 
 
-class BatteryDemand(SlotDemand):
-    """The charge that each slot takes from the battery, as a function of the battery's level."""
+class _Source(NamedTuple):
+    """The energy that each slot uses last."""
+
+    level: Level  # of that energy, less the ramp's width, so that the powers rise from the top of the ramp
+    is_neutral: Array
+    on_ramp: Array
+    duty: Array
+
+
+class HardwareRadio(Radio):
+    """The radio of real hardware, which chooses its duty cycle and whether to use fresh or stored energy."""
 
     bursts: Bursts
-    losses: Losses
     burst: Float[Array, " N"]  # the draw at the threshold, with a duty of 1
+    losses: Losses
     neutral: Level  # the powers' neutral level, which is used only where the fresh energy exceeds `burst`
     is_saturated: Bool[Array, " N"]  # whether no level makes the slot use all of its fresh energy
-
-    @classmethod
-    def of(cls, bursts: Bursts, budget: Budget, neutral: search.Found) -> "BatteryDemand":
-        assert budget.losses is not None
-        return cls(bursts, budget.losses, bursts.draw_at_threshold(), neutral.level, neutral.surplus)
-
-    @classmethod
-    def differentiable(cls, bursts: Bursts, budget: Budget, neutral: search.Found) -> "BatteryDemand":
-        neutral = search.differentiable(neutral, bursts.demand, _beyond_a_burst(bursts, budget))
-        return cls.of(bursts, budget, neutral)
-
-    @property
-    def tolerance(self) -> Array | None:
-        return self.bursts.demand.tolerance
 
     @property
     def _delta(self) -> Array:
@@ -79,45 +77,67 @@ class BatteryDemand(SlotDemand):
         """The width of the ramp. Circuits that cost nothing need none, since the radio stays on."""
         return jnp.where(self.bursts.overhead > 0, ramp_width(self.burst), 0).astype(self.burst.dtype)
 
-    def at(self, level: Level) -> Response:
-        threshold, fresh = self.bursts.threshold, self.losses.fresh
+    def _source(self, level: Level) -> _Source:
+        threshold, fresh, ramp, fresh_duty = (
+            self.bursts.threshold,
+            self.losses.fresh,
+            self._ramp,
+            self._fresh_duty,
+        )
         within_burst, storing = fresh <= self.burst, level.shifted(self._delta)
-        on_fresh = Level(threshold, self._fresh_duty * self._ramp)
-        neutral = Level.where(within_burst, on_fresh, self.neutral.shifted(self._ramp))
+        on_fresh = Level(threshold.coarse, fresh_duty * ramp)
+        neutral = Level.where(within_burst, on_fresh, self.neutral.shifted(ramp))
         can_use_fresh = within_burst | ~self.is_saturated
         draws_on_store = can_use_fresh & (level.minus(neutral) >= 0)
         is_neutral = can_use_fresh & ~draws_on_store & (storing.minus(neutral) > 0)
         level = Level.where(draws_on_store, level, Level.where(is_neutral, neutral, storing))
 
-        along_ramp = jnp.where(self._ramp > 0, level.minus(Level.at(threshold)) / ramp_width(fresh), 1)
+        along_ramp = jnp.where(ramp > 0, level.minus(threshold) / ramp_width(fresh), 1)
         on_ramp = (along_ramp >= 0) & (along_ramp < 1) & ~is_neutral
-        duty = jnp.where(is_neutral, self._fresh_duty, jnp.where(on_ramp, along_ramp, along_ramp >= 1))
-        on = self.bursts.while_on(level.shifted(-self._ramp))
-        energy = self.losses.cost(jnp.where(is_neutral, fresh, duty * on.energy))
-        on_ramp |= on.on_ramp & (duty == 1) & ~is_neutral
-        return Response(
-            energy, level.shifted(-self._ramp), on.power_level, on_ramp, jnp.where(self._ramp > 0, duty, 1)
-        )
+        duty = jnp.where(is_neutral, fresh_duty, jnp.where(on_ramp, along_ramp, along_ramp >= 1))
+        return _Source(level.shifted(-ramp), is_neutral, on_ramp, duty)
 
-    def jumps(self, level: Level) -> Jumps:
-        """The ramp in two parts, on fresh energy and on stored energy; then any jumps of the powers."""
-        share, threshold = self._fresh_duty, Level.at(self.bursts.threshold)
+    def asks(self, level: Level) -> Level:
+        return self.bursts.asks(self._source(level).level)
+
+    def setting(self, level: Level) -> Setting:
+        source = self._source(level)
+        power_level = self.bursts.setting(source.level).power_level
+        return Setting(source.level, power_level, jnp.where(self._ramp > 0, source.duty, 1))
+
+    def draw(self, level: Level, streams: Uptake) -> Uptake:
+        source = self._source(level)
+        on = self.bursts.draw(source.level, streams)
+        drawn = jnp.where(source.is_neutral, self.losses.fresh, source.duty * on.energy)
+        # The product rule for duty × energy. A neutral slot's draw does not follow the battery's level.
+        slope = source.duty * on.slope + jnp.where(source.on_ramp, on.energy / ramp_width(drawn), 0)
+        slope = jnp.where(source.is_neutral, 0, slope * self.losses.marginal_cost(drawn))
+        on_ramp = source.on_ramp | on.on_ramp & (source.duty == 1) & ~source.is_neutral
+        jumps = self._ramp_jumps(level)
+        if on.jumps is not None:  # A slot may meet a jump of its powers on either kind of energy.
+            levels = (level.shifted(shift - self._ramp) for shift in (0, self._delta))
+            others = [on.jumps.from_below(source.level.minus(own)) for own in levels]
+            jumps = jax.tree.map(lambda *parts: jnp.concatenate(parts), jumps, *others)
+        return Uptake(self.losses.cost(drawn), slope, jumps, on_ramp)
+
+    def _ramp_jumps(self, level: Level) -> Jumps:
+        """The duty cycle's ramp in two parts: on fresh energy, and on stored energy."""
+        share, threshold = self._fresh_duty, self.bursts.threshold
         foot = jnp.stack([threshold.minus(level.shifted(self._delta)), threshold.minus(level)])
         rise = self.burst[None] * jnp.stack([share * self.losses.charge_efficiency, 1 - share])
         middle, half_width = (self._ramp / 2 * jnp.stack([share, 1 + sign * share]) for sign in (1, -1))
-        ramp = Jumps(foot + middle, half_width, rise)
-        # A slot may meet a jump of its powers on either kind of energy.
-        others = [self.bursts.demand.jumps(level.shifted(shift - self._ramp)) for shift in (0, self._delta)]
-        return (
-            ramp if others[0] is None else jax.tree.map(lambda *parts: jnp.concatenate(parts), ramp, *others)
+        return Jumps(foot + middle, half_width, rise)
+
+    def extent(self, streams: Extent) -> Extent:
+        threshold, ever_on = self.bursts.threshold, self.bursts.ever_on
+        foot = threshold.shifted(jnp.where(self.losses.fresh > 0, -self._delta, 0))
+        first_level = Level.where(ever_on, foot, Level.at(jnp.full_like(self.burst, jnp.inf)))
+        top = jnp.maximum(streams.top, jnp.max(threshold.coarse, where=ever_on, initial=-jnp.inf))
+        bottom, margin = (
+            jnp.minimum(streams.bottom, threshold.coarse.min()) - self._delta,
+            2 * ramp_width(top),
         )
-
-    def first_level(self) -> Level:
-        foot = Level.at(self.bursts.threshold).shifted(jnp.where(self.losses.fresh > 0, -self._delta, 0))
-        return Level.where(self.bursts.ever_on, foot, Level.at(jnp.full_like(self.burst, jnp.inf)))
-
-    def level_range(self) -> tuple[Array, Array]:
-        bottom, top = self.bursts.demand.level_range()
-        top = jnp.maximum(top, jnp.max(self.bursts.threshold, where=self.bursts.ever_on, initial=-jnp.inf))
-        bottom, margin = jnp.minimum(bottom, self.bursts.threshold.min()) - self._delta, 2 * ramp_width(top)
-        return lax.stop_gradient((bottom - margin, top + margin + 4 * jnp.finfo(top.dtype).eps * abs(top)))
+        bottom, top = lax.stop_gradient(
+            (bottom - margin, top + margin + 4 * jnp.finfo(top.dtype).eps * abs(top))
+        )
+        return streams._replace(bottom=bottom, top=top, first_level=first_level)

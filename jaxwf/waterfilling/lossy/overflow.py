@@ -17,12 +17,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 
+from jaxwf._runtime import staging
 from jaxwf._runtime.arrays import with_value
 from jaxwf._runtime.scans import previous, upcoming
+from jaxwf._runtime.staging import stage
 from jaxwf.model.battery import at_most
 from jaxwf.model.energy_budget import Budget
 from jaxwf.waterfilling.level import Level
+from jaxwf.waterfilling.load import Load
 from jaxwf.waterfilling.lossy import interior_point
 from jaxwf.waterfilling.lossy.bursts import Bursts
 from jaxwf.waterfilling.lossy.interior_point import Programme
@@ -81,24 +85,26 @@ def _unit(budget: Budget) -> Array:
     return jnp.where(most > 0, most, 1)
 
 
-def _reachable(budget: Budget, battery: Array) -> Array:
-    """The charges of a node that keeps `battery` after each slot, or all that it can if that is less.
+def _knots(bursts: Bursts, levels: Array) -> Float[Array, "knots N"]:
+    """The first segment is the burst, at its threshold's price. The last ends where energy is free."""
+    offsets = np.concatenate([-_OFFSETS[::-1], [0], _OFFSETS, [-_CHEAPEST]]).astype(levels.dtype)
+    threshold = bursts.threshold.coarse[None]
+    return jnp.concatenate([threshold, jnp.maximum(levels[None] + offsets[:, None], threshold)])
 
-    The programme's charges can be slightly too high, because it gives each slot a sliver of extra energy.
-    """
-    return budget.walk(lambda most, wanted: (jnp.maximum(most(wanted), 0), None), battery)[1]
+
+@stage()
+def _knots_and_draws(on: Load, levels: Array) -> tuple[Array, Array]:
+    """The knots around `levels`, and what each slot draws at each. `on` is the demand behind its `Bursts`."""
+    assert isinstance(on.radio, Bursts)
+    knots = _knots(on.radio, levels)
+    return knots, lax.map(lambda level: on.energy(Level.at(level)), knots)
 
 
-def _programme(bursts: Bursts, budget: Budget, levels: Array, reference: Array, unit: Array) -> Programme:
-    losses, dtype = budget.losses, levels.dtype
+def _programme(knots: Array, draws: Array, budget: Budget, reference: Array, unit: Array) -> Programme:
+    losses, dtype, draws = budget.losses, knots.dtype, draws / unit
     assert losses is not None and losses.room is not None
     efficiency, kept = losses.charge_efficiency, jnp.exp(-losses.decay)
-    offsets = np.concatenate([-_OFFSETS[::-1], [0], _OFFSETS, [-_CHEAPEST]]).astype(dtype)
 
-    # The first segment is the burst, at its threshold's price. The last ends where energy is free.
-    threshold = bursts.threshold[None]
-    knots = jnp.concatenate([threshold, jnp.maximum(levels[None] + offsets[:, None], threshold)])
-    draws = lax.map(lambda level: bursts.while_on(Level.at(level)).energy, knots) / unit
     prices = jnp.exp(jnp.minimum(reference - knots, _DEAREST))
     width, drop = jnp.diff(draws, axis=0, prepend=0), -jnp.diff(prices, axis=0, prepend=prices[:1])
     # No slot can draw more than twice the unit, so segments are cut there.
@@ -121,35 +127,68 @@ def _programme(bursts: Bursts, budget: Budget, levels: Array, reference: Array, 
     )
 
 
-def undecided(bursts: Bursts) -> Choice:
+def undecided(like: Float[Array, " N"]) -> Choice:
     """A placeholder with the shapes of a choice, for the first pass through a loop."""
-    one = jnp.ones_like(bursts.threshold)
+    one = jnp.ones_like(like)
     segments, limits = (jnp.tile(one, (rows, 1)) for rows in (2 * len(_OFFSETS) + 3, 4))
     ones = interior_point.Bounded(segments, segments, limits, one)
     return Choice(0 * one, 0 * one[0], one[0], interior_point.Iterate(ones, ones), 0 * one, jnp.array(True))
 
 
-def choose(bursts: Bursts, budget: Budget, levels: Array, draws: Array) -> Choice:
-    """Solve for the overflow, starting from the slots' `levels` and `draws` in the optimum without any."""
+def choose(on: Load, budget: Budget, levels: Array, draws: Array) -> Choice:
+    """Solve for the overflow, starting from the slots' `levels` and `draws` in the optimum without any.
+
+    `on` is the demand behind its `Bursts`.
+    """
+    start, dearest = _before_any_pass(on.radio, budget, levels, draws)
+
+    def one_pass(state: tuple[Choice, Array]) -> tuple[Choice, Array]:
+        return _solved(*_knots_and_draws(on, state[1]), budget, dearest, *state)
+
+    return _within_reach(budget, staging.repeat(_PASSES, one_pass, start)[0])
+
+
+def _in_range(levels: Array, reference: Array) -> Array:
+    return jnp.clip(levels, reference - _DEAREST, reference - _CHEAPEST)
+
+
+@stage()
+def _before_any_pass(
+    bursts: Bursts, budget: Budget, levels: Array, draws: Array
+) -> tuple[tuple[Choice, Array], Array]:
+    """A choice with only the programme's scales, the first pass's levels, and the highest price to expect."""
     unit = _unit(budget)
     spent = jnp.log(draws / unit / len(draws)) - levels
     reference = -jax.nn.logsumexp(jnp.where(draws > 0, spent, -jnp.inf))
-    reference = jnp.where(jnp.isfinite(reference), reference, bursts.threshold.min())
+    reference = jnp.where(jnp.isfinite(reference), reference, bursts.threshold.coarse.min())
     # The reference level makes the mean of price × draw 1, so prices are high if few slots draw.
     dearest = jnp.exp(jnp.minimum(jnp.max(reference - levels, where=draws > 0, initial=0), _DEAREST))
-
-    def one_pass(_: Array, state: tuple[Choice, Array]) -> tuple[Choice, Array]:
-        levels = jnp.clip(state[1], reference - _DEAREST, reference - _CHEAPEST)
-        programme = _programme(bursts, budget, levels, reference, unit)
-        point, converged = interior_point.solve(programme, dearest)
-        choice = Choice(levels, reference, unit, point, unit * point.slacks.battery, converged)
-        return choice, reference - jnp.log(point.prices(programme))
-
     # A slot with energy left over has an infinite level. The overflow will give it a finite one, so its knots
     # start a little above the reference level.
-    start = undecided(bursts), jnp.where(jnp.isfinite(levels), levels, reference + float(_OFFSETS[-2]))
-    choice = lax.fori_loop(0, _PASSES, one_pass, start)[0]
-    return choice._replace(battery=_reachable(budget, choice.battery))
+    levels = jnp.where(jnp.isfinite(levels), levels, reference + float(_OFFSETS[-2]))
+    return (undecided(levels)._replace(reference=reference, unit=unit), _in_range(levels, reference)), dearest
+
+
+@stage()
+def _solved(
+    knots: Array, draws: Array, budget: Budget, dearest: Array, last: Choice, levels: Array
+) -> tuple[Choice, Array]:
+    """The choice for the `knots` around `levels`, and the levels that it gives to the slots."""
+    reference, unit = last.reference, last.unit
+    programme = _programme(knots, draws, budget, reference, unit)
+    point, converged = interior_point.solve(programme, dearest)
+    choice = Choice(levels, reference, unit, point, unit * point.slacks.battery, converged)
+    return choice, _in_range(reference - jnp.log(point.prices(programme)), reference)
+
+
+@stage()
+def _within_reach(budget: Budget, choice: Choice) -> Choice:
+    """The choice with the charges of a node that keeps `choice.battery`, or all that it can if that is less.
+
+    The programme's charges can be slightly too high, because it gives each slot a sliver of extra energy.
+    """
+    battery = budget.walk(lambda most, wanted: (jnp.maximum(most(wanted), 0), None), choice.battery)[1]
+    return choice._replace(battery=battery)
 
 
 def amounts(budget: Budget, choice: Choice) -> Array:
@@ -160,9 +199,9 @@ def amounts(budget: Budget, choice: Choice) -> Array:
     return jnp.where(excess > jnp.finfo(excess.dtype).eps ** 0.6 * choice.unit, excess, 0)
 
 
-def differentiable_amounts(bursts: Bursts, budget: Budget, choice: Choice) -> Array:
+def differentiable_amounts(on: Load, budget: Budget, choice: Choice) -> Array:
     """`amounts`, with the first derivative that one Newton step at the solution gives."""
-    programme = _programme(bursts, budget, choice.levels, choice.reference, choice.unit)
+    programme = _programme(*_knots_and_draws(on, choice.levels), budget, choice.reference, choice.unit)
     slacks, multipliers = choice.point
     change = interior_point.newton_step(
         programme, choice.point, (slacks.battery * multipliers.battery).mean()

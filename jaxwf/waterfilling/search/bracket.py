@@ -34,9 +34,9 @@ class Balance(NamedTuple):
     def newton_step(self) -> Array:
         return self.over_slope(self.residual)
 
-    def step(self, is_logarithmic: bool) -> Array:
+    def step(self, is_logarithmic: Array | bool) -> Array:
         """The step from the probe towards the root."""
-        return self._curved_step() if is_logarithmic else self.newton_step()
+        return jnp.where(is_logarithmic, self._curved_step(), self.newton_step())
 
     def _curved_step(self) -> Array:
         """For a logarithmic level: the step to the root of `demand + slope × s × (exp(step / s) - 1)`.
@@ -62,14 +62,14 @@ class Balance(NamedTuple):
         """Whether the epoch has nothing to spend and spends nothing."""
         return (self.supply <= 0) & (self.residual >= self.supply)
 
-    def final_step(self, probe: Level, is_logarithmic: bool) -> Array:
+    def final_step(self, probe: Level, is_logarithmic: Array | bool) -> Array:
         """The Newton step from a probe at which the balance holds, or zero if that step is large.
 
         A large step for a small residual means that most streams are at their cap and add no slope. Such a
         step could take them off the cap, and so spoil the balance.
         """
         # A logarithmic level near 0 has the same absolute rounding error as one near 1.
-        size = abs(probe.coarse) + (1 if is_logarithmic else 0)
+        size = jnp.where(is_logarithmic, abs(probe.coarse) + 1, abs(probe.coarse))
         small = abs(self.newton_step()) <= jnp.finfo(size.dtype).eps ** LOOSE * size
         return jnp.where(small & (self.slope > 0), self.newton_step(), 0)
 

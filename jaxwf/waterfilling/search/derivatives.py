@@ -10,11 +10,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxwf._runtime.scans import clamped_sum, following, upcoming
+from jaxwf._runtime.staging import stage, stop_gradient, with_derivatives
+from jaxwf.model.battery import at_most
 from jaxwf.model.energy_budget import Budget
-from jaxwf.waterfilling.demand import SlotDemand
 from jaxwf.waterfilling.level import Level
+from jaxwf.waterfilling.load import Extent, Load, Radio
 from jaxwf.waterfilling.search.rounds import Found
-from jaxwf.waterfilling.search.stores import Epochs, store_of
+from jaxwf.waterfilling.search.stores import Epochs, Store, store_of
 
 
 def solve_diagonal(linear: Callable[[Array], Array], value: Array) -> Array:
@@ -26,10 +28,15 @@ def solve_diagonal(linear: Callable[[Array], Array], value: Array) -> Array:
     return jnp.where(slope != 0, value / jnp.where(slope != 0, slope, 1), 0)
 
 
-def differentiable(found: Found, demand: SlotDemand, budget: Budget) -> Found:
-    """Give the levels that `find_levels` has `found` their derivatives with respect to demand and budget."""
+def differentiable(found: Found, load: Load, budget: Budget) -> Found:
+    """Give the levels that `find_levels` has `found` their derivatives with respect to load and budget."""
     if budget.carry_limit is not None:
-        found = lax.stop_gradient(_with_levels_for_starved_slots(found, *lax.stop_gradient((demand, budget))))
+        fixed = stop_gradient((load.radio, load.extent, store_of(budget), budget.peak))
+        found = stop_gradient(_with_levels_for_starved_slots(found, *fixed))
+    return with_derivatives(lambda: _implicit(found, load, budget), lambda: found)
+
+
+def _implicit(found: Found, load: Load, budget: Budget) -> Found:
     store, epochs, zero = store_of(budget), found.epochs, jnp.zeros_like(budget.arrivals)
     # With leakage, the levels of an epoch also spread out as the decay grows.
     spread = store.slot_levels(Level.at(zero), epochs).value
@@ -40,7 +47,7 @@ def differentiable(found: Found, demand: SlotDemand, budget: Budget) -> Found:
         return Level(found.level.coarse, found.level.fine + (move[epochs.last] + spread))
 
     def residual(move: Array) -> Array:
-        net = store.supply(epochs) - demand.at(level_after(move)).energy
+        net = store.supply(epochs) - load.energy(level_after(move))
         return store.discounted(epochs, jnp.where(found.surplus, 0, net))
 
     return found._replace(
@@ -48,14 +55,17 @@ def differentiable(found: Found, demand: SlotDemand, budget: Budget) -> Found:
     )
 
 
-def _with_levels_for_starved_slots(found: Found, demand: SlotDemand, budget: Budget) -> Found:
+@stage()
+def _with_levels_for_starved_slots(
+    found: Found, radio: Radio, streams: Extent, store: Store, peak: Array | None
+) -> Found:
     """Give *starved* slots, which have no energy at all, the level at which a tiny packet would be used.
 
     Any level that is low enough keeps them silent, but only this one gives the right one-sided derivative.
     """
-    epochs, first = found.epochs, demand.first_level()
-    silent = budget.capped(found.level.minus(first)) <= 0  # by its level, or by a peak power of zero
-    idle = silent & (budget.arrivals == 0) & ~found.surplus
+    epochs, first = found.epochs, radio.extent(streams).first_level
+    silent = at_most(found.level.minus(first), peak) <= 0  # by its level, or by a peak power of zero
+    idle = silent & (store.arrivals == 0) & ~found.surplus
     # A slot is starved if all slots from it to the end of its epoch are `idle` (they receive and spend
     # nothing; the idle power is not meant), and the epoch ends on an empty battery.
     starved = following(~idle | epochs.ends, (idle & ~epochs.full).astype(jnp.int32)) > 0
@@ -65,8 +75,8 @@ def _with_levels_for_starved_slots(found: Found, demand: SlotDemand, budget: Bud
     #     lowest[n] = own[n]                               in any other.
     # Backwards in time, that is a clamped sum.
     own = jnp.where(starved, first.value, jnp.where(found.surplus, jnp.inf, found.level.value))
-    floor = jnp.where(starved & (budget.carry_limit != 0), -jnp.inf, own)
-    lowest = clamped_sum(jnp.full_like(own, store_of(budget).decay), floor, own, reverse=True)
+    floor = jnp.where(starved & (store.carry_limit != 0), -jnp.inf, own)
+    lowest = clamped_sum(jnp.full_like(own, store.decay), floor, own, reverse=True)
     starved &= jnp.isfinite(lowest)
 
     # A starved slot that would use the packet itself ends an epoch. The others join the epoch after them.

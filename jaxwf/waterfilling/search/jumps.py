@@ -44,7 +44,7 @@ class JumpsAhead(NamedTuple):
         nearest = store.least(epochs, jnp.where(is_ahead, distance, jnp.inf).min(0))
         return cls(ramp_slope, sums[0], sums[1], sums[2], nearest)
 
-    def step(self, smooth: Balance, too_high: Array, is_logarithmic: bool) -> tuple[Array, Array]:
+    def step(self, smooth: Balance, too_high: Array, is_logarithmic: Array | bool) -> tuple[Array, Array]:
         """The step to the next probe, and whether a slope or a jump supports that step.
 
         `smooth` is the epoch's balance, with the slope of only those slots that are not on a ramp.

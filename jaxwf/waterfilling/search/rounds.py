@@ -19,16 +19,15 @@ Arrays have one entry for each slot, and all slots of an epoch share their probe
 here is differentiated; `derivatives` adds that afterwards.
 """
 
-import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxwf._runtime.staging import stage, stop_gradient, while_loop
 from jaxwf.model.energy_budget import Budget
-from jaxwf.waterfilling.demand import SlotDemand
 from jaxwf.waterfilling.level import Level
+from jaxwf.waterfilling.load import Extent, Load, Radio, Uptake, powers_and_uptake
 from jaxwf.waterfilling.search.bracket import LOOSE, Bracket
 from jaxwf.waterfilling.search.jumps import JumpsAhead
 from jaxwf.waterfilling.search.stores import Epochs, Store, store_of
@@ -48,45 +47,59 @@ class Found(NamedTuple):
 
 class _State(NamedTuple):
     bracket: Bracket
+    asked: Level  # the level of each slot's streams at the probe
     epochs: Epochs
     surplus: Array
     final_step: Array  # a Newton step too small to need another round
     converged: Array
     rounds: Array
+    goes_on: Array
 
 
-def find_levels(demand: SlotDemand, budget: Budget) -> Found:
-    """The levels at which `demand` spends `budget`, without derivatives."""
-    demand, budget = lax.stop_gradient((demand, budget))
-    store, zero = store_of(budget), jnp.zeros_like(budget.arrivals)
-    bottom, top = store.level_range(demand)
-    highest, lowest = Level.at(zero + top), Level.at(zero + (bottom - store.decay * len(zero)))
-    start = _State(
+def find_levels(load: Load, budget: Budget) -> Found:
+    """The levels at which `load` spends `budget`, without derivatives."""
+    (demand, extent, radio), store = stop_gradient((load, store_of(budget)))
+    extent, start = _start(radio, extent, store)
+
+    def one_round(state: _State) -> _State:
+        return _one_round(radio, extent, store, state, powers_and_uptake(demand, state.asked)[1])
+
+    # A demand's static fields, such as the table of a traced constellation, can have derivatives too.
+    return stop_gradient(_found(store, while_loop(lambda state: state.goes_on, one_round, start)))
+
+
+@stage()
+def _start(radio: Radio, streams: Extent, store: Store) -> tuple[Extent, _State]:
+    """The extent of the load, and a state whose probe is the top of it."""
+    extent, zero = radio.extent(streams), jnp.zeros_like(store.arrivals)
+    highest = Level.at(zero + extent.top)
+    lowest = Level.at(zero + (store.lowest_level(extent) - store.decay * len(zero)))
+    epochs = store.first_epochs()
+    return extent, _State(
         bracket=Bracket(probe=highest, low=lowest, high=highest),
-        epochs=store.first_epochs(),
+        asked=radio.asks(store.slot_levels(highest, epochs)),
+        epochs=epochs,
         surplus=jnp.zeros(len(zero), bool),
         final_step=zero,
         converged=jnp.array(False),
         rounds=jnp.int32(0),
+        goes_on=jnp.array(True),
     )
-    end = lax.while_loop(
-        lambda state: ~state.converged & (state.rounds < _MAX_ROUNDS),
-        functools.partial(_one_round, demand, store, bottom),
-        start,
-    )
+
+
+@stage()
+def _found(store: Store, end: _State) -> Found:
     probe = Level(end.bracket.probe.coarse, end.bracket.probe.fine + end.final_step)
-    # A demand's static fields, such as the table of a traced constellation, can have derivatives too.
-    return lax.stop_gradient(
-        Found(store.slot_levels(probe, end.epochs), end.epochs, end.surplus, end.converged)
-    )
+    return Found(store.slot_levels(probe, end.epochs), end.epochs, end.surplus, end.converged)
 
 
-def _one_round(demand: SlotDemand, store: Store, bottom: Array, state: _State) -> _State:
-    is_first, is_logarithmic = state.rounds == 0, demand.is_logarithmic
+@stage()
+def _one_round(radio: Radio, extent: Extent, store: Store, state: _State, streams: Uptake) -> _State:
+    """The next state, given the uptake of the `streams` at the level that this state has asked for."""
+    is_first, is_logarithmic, bottom = state.rounds == 0, extent.is_logarithmic, store.lowest_level(extent)
 
     # 1. The demand at the probe.
-    levels = store.slot_levels(state.bracket.probe, state.epochs)
-    energy, slope, on_ramp = _energy_and_slope(demand, levels)
+    energy, slope, jumps, on_ramp = radio.draw(store.slot_levels(state.bracket.probe, state.epochs), streams)
 
     # 2 and 3. The first probe is the top of the range, so an epoch for which it is too low has a surplus.
     trial = store.run(state.epochs, energy)
@@ -94,7 +107,7 @@ def _one_round(demand: SlotDemand, store: Store, bottom: Array, state: _State) -
     surplus = jnp.where(is_first, ~trial.too_high, state.surplus)
 
     # 4. The balance of each new epoch, and the step towards its root.
-    jumps, width, newton_rounds = demand.jumps(levels), bracket.width(), _NEWTON_ROUNDS
+    width, newton_rounds = bracket.width(), _NEWTON_ROUNDS
     if jumps is None:
         balance = store.balance(epochs, energy, slope)
         step, trusted, ramp_slope = balance.step(is_logarithmic), balance.slope > 0, None
@@ -113,8 +126,8 @@ def _one_round(demand: SlotDemand, store: Store, bottom: Array, state: _State) -
         holds |= (
             abs(balance.residual) <= 4 * eps**2 * (abs(bracket.probe.coarse) + shape.fall + 1) * ramp_slope
         )
-    if demand.tolerance is not None:
-        holds |= abs(balance.residual) < demand.tolerance * balance.supply
+    if extent.tolerance is not None:
+        holds |= abs(balance.residual) < extent.tolerance * balance.supply
     holds &= shape.is_sound
     done = surplus | ((holds | is_closed | (balance.is_empty() & shape.is_sound)) & shape.has_same_end)
     final_step = jnp.where(holds & ~surplus, balance.final_step(bracket.probe, is_logarithmic), 0)
@@ -123,20 +136,15 @@ def _one_round(demand: SlotDemand, store: Store, bottom: Array, state: _State) -
     # is too far from the root for its slope to be of use, so the first step is not trusted.
     trusted &= ~(is_first & is_logarithmic) & ((state.rounds < newton_rounds) | (state.rounds % 2 == 0))
     trusted &= shape.is_sound | (abs(balance.residual) > eps**LOOSE * balance.supply)
-    probe = store.guess(
-        demand, bracket, shape, is_first, bracket.next_probe(step, trusted, bottom - shape.fall)
-    )
+    probe = bracket.next_probe(step, trusted, bottom - shape.fall)
+    probe = store.guess(extent, jumps is not None, bracket, shape, is_first, probe)
     # An epoch with nothing to spend goes straight to the low end, where nothing is demanded.
     probe = Level.where((balance.supply <= 0) & store.can_go_to_bottom(shape), bracket.low, probe)
     bracket = bracket._replace(probe=Level.where(done | holds, bracket.probe, probe))
-    return _State(bracket, epochs, surplus, final_step, done.all(), state.rounds + 1)
-
-
-def _energy_and_slope(demand: SlotDemand, level: Level) -> tuple[Array, Array, Array]:
-    """Each slot's energy at `level`, its derivative in the level, and whether the slot is on a ramp."""
-
-    def energy_at(fine: Array) -> tuple[Array, Array | bool]:
-        response = demand.at(Level(level.coarse, fine))
-        return response.energy, response.on_ramp
-
-    return jax.jvp(energy_at, (level.fine,), (jnp.ones_like(level.fine),), has_aux=True)
+    asked, converged, rounds = (
+        radio.asks(store.slot_levels(bracket.probe, epochs)),
+        done.all(),
+        state.rounds + 1,
+    )
+    goes_on = ~converged & (rounds < _MAX_ROUNDS)
+    return _State(bracket, asked, epochs, surplus, final_step, converged, rounds, goes_on)

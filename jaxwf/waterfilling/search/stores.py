@@ -5,12 +5,13 @@ and `NoStore` keeps none, so that each slot is a problem of its own. The last tw
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxwf._runtime.records import Record
 from jaxwf._runtime.scans import (
     clamped_sum,
     decaying_clamped_sum,
@@ -22,8 +23,9 @@ from jaxwf._runtime.scans import (
     upcoming,
 )
 from jaxwf.model.energy_budget import Budget
-from jaxwf.waterfilling.demand import SlotDemand, ramp_width
+from jaxwf.waterfilling.demand import ramp_width
 from jaxwf.waterfilling.level import Level
+from jaxwf.waterfilling.load import Extent
 from jaxwf.waterfilling.search.bracket import LOOSE, Balance, Bracket
 
 # If leakage lowers the log level along an epoch by more than this, `LeakyStore.guess` chooses a probe that
@@ -64,25 +66,31 @@ class Shape(NamedTuple):
 
 def store_of(budget: Budget) -> "Store":
     if budget.carry_limit is None:
-        return NoStore(budget)
-    return Store(budget) if budget.losses is None else LeakyStore(budget)
+        return NoStore(budget.arrivals, None)
+    if budget.losses is None:
+        return Store(budget.arrivals, budget.carry_limit)
+    return LeakyStore(budget.arrivals, budget.carry_limit, budget.losses.decay)
 
 
-class Store:
+class Store(Record):
     """A battery that keeps its charge, so that the level is constant along an epoch."""
 
-    decay: Array | float = 0.0  # the charge shrinks by the factor exp(-decay) from one slot to the next
+    arrivals: Array
+    carry_limit: Any  # as in a `Budget`
 
-    def __init__(self, budget: Budget) -> None:
-        self.budget = budget
+    @property
+    def decay(self) -> Any:
+        """The charge shrinks by the factor exp(-decay) from one slot to the next."""
+        return 0.0
 
     def first_epochs(self) -> Epochs:
         """All that is known at the start: an epoch ends wherever nothing can be carried over."""
-        ends = self.budget.carry_limit == 0
+        ends = self.carry_limit == 0
         return Epochs.of(ends, jnp.zeros_like(ends))
 
-    def level_range(self, demand: SlotDemand) -> tuple[Array, Array]:
-        return demand.level_range()
+    def lowest_level(self, extent: Extent) -> Array:
+        """The level below which no slot takes anything."""
+        return extent.bottom
 
     def slot_levels(self, probe: Level, epochs: Epochs) -> Level:
         """Each slot's level, if the last slot of its epoch has the level `probe`."""
@@ -90,7 +98,7 @@ class Store:
 
     def _final_charge(self, epochs: Epochs) -> Array:
         """What the last slot of an epoch carries out; zero in the other slots."""
-        return jnp.where(epochs.ends & epochs.full, self.budget.carry_limit, 0)
+        return jnp.where(epochs.ends & epochs.full, self.carry_limit, 0)
 
     def _kept(self, charge: Array) -> Array:
         """What is left of a `charge` one slot later."""
@@ -104,7 +112,7 @@ class Store:
         """Terms whose total over an epoch is what it must spend: its arrivals, plus the charge at its start,
         less the charge at its end."""
         charge = self._final_charge(epochs)
-        return self.budget.arrivals + (previous(self._kept(charge), 0) - charge)
+        return self.arrivals + (previous(self._kept(charge), 0) - charge)
 
     def run(self, epochs: Epochs, energy: Array) -> Trial:
         """Run the battery on the `energy` demanded at a probe, to see on which side each true level lies.
@@ -119,8 +127,8 @@ class Store:
         never runs dry in those slots, and has overflowed by their end. Below the probe, the argument is
         mirrored. Leakage changes none of this.
         """
-        least, arrivals = self._final_charge(epochs), self.budget.arrivals
-        most, net = jnp.where(epochs.ends, least, self.budget.carry_limit), arrivals - energy
+        least, arrivals = self._final_charge(epochs), self.arrivals
+        most, net = jnp.where(epochs.ends, least, self.carry_limit), arrivals - energy
         stored = self._kept(previous(self._charges(net, least, most), 0))
         left = stored + net
         too_high = (
@@ -157,7 +165,7 @@ class Store:
         return bracket, Shape()
 
     def guess(
-        self, demand: SlotDemand, bracket: Bracket, shape: Shape, is_first: Array, probe: Level
+        self, extent: Extent, has_jumps: bool, bracket: Bracket, shape: Shape, is_first: Array, probe: Level
     ) -> Level:
         """The next probe: the proposed `probe`, unless a subclass knows a better one."""
         return probe
@@ -176,11 +184,11 @@ class LeakyStore(Store):
     slot. An epoch's bracket is that of its last slot, and its balance counts energy as it would arrive there.
     """
 
-    decay: Array
+    leakage: Array  # per slot
 
-    def __init__(self, budget: Budget) -> None:
-        assert budget.losses is not None
-        self.budget, self.decay = budget, budget.losses.decay
+    @property
+    def decay(self) -> Array:
+        return self.leakage
 
     def above_last(self, epochs: Epochs) -> Array:
         """How far each slot's level lies above that of the last slot of its epoch."""
@@ -230,14 +238,14 @@ class LeakyStore(Store):
         )
 
     def guess(
-        self, demand: SlotDemand, bracket: Bracket, shape: Shape, is_first: Array, probe: Level
+        self, extent: Extent, has_jumps: bool, bracket: Bracket, shape: Shape, is_first: Array, probe: Level
     ) -> Level:
         """Choose the probe that gives the epoch's middle slot the mean level at which slots become active.
 
         Earlier slots then demand too much and later ones nothing, so the epoch splits roughly in half. This
         is done in the first round and for long epochs, provided that the probe is inside the bracket.
         """
-        first = demand.first_level().coarse
+        first = extent.first_level.coarse
         live = jnp.isfinite(first)
         typical = jnp.sum(first, where=live) / jnp.maximum(live.sum(), 1).astype(first.dtype)
         middle, margin = Level.at(typical - shape.fall / 2 + jnp.zeros_like(first)), ramp_width(first)
@@ -255,18 +263,17 @@ class NoStore(Store):
     """Each slot is an epoch, and spends its own arrival. Nothing has to run along time."""
 
     def first_epochs(self) -> Epochs:
-        ends = jnp.ones(len(self.budget.arrivals), bool)
+        ends = jnp.ones(len(self.arrivals), bool)
         return Epochs(ends, ~ends, jnp.arange(len(ends), dtype=jnp.int32))
 
-    def level_range(self, demand: SlotDemand) -> tuple[Array, Array]:
-        top = demand.level_range()[1]
-        return jnp.minimum(demand.first_level().coarse, top), top
+    def lowest_level(self, extent: Extent) -> Array:
+        return jnp.minimum(extent.first_level.coarse, extent.top)
 
     def supply(self, epochs: Epochs) -> Array:
-        return self.budget.arrivals
+        return self.arrivals
 
     def run(self, epochs: Epochs, energy: Array) -> Trial:
-        return Trial(too_high=energy > self.budget.arrivals, strays=~epochs.ends)
+        return Trial(too_high=energy > self.arrivals, strays=~epochs.ends)
 
     def split(self, epochs: Epochs, too_high: Array) -> Epochs:
         return epochs
@@ -278,20 +285,21 @@ class NoStore(Store):
         return values
 
     def guess(
-        self, demand: SlotDemand, bracket: Bracket, shape: Shape, is_first: Array, probe: Level
+        self, extent: Extent, has_jumps: bool, bracket: Bracket, shape: Shape, is_first: Array, probe: Level
     ) -> Level:
         """First try the level at which the slot's best stream would take everything, were it Gaussian.
 
         Later, bisect in place of a step across most of the bracket. One slot's demand has a sharp corner
         where a weak stream joins a saturated one, and Newton's steps would swing from side to side of it.
+        Neither applies to a level on the linear scale.
         """
-        if not demand.is_logarithmic:
-            return probe
-        if demand.jumps(probe) is None:  # A step to a jump is exact, however long it is.
-            middle = bracket.low.plus(bracket.to_middle(self.level_range(demand)[0]))
-            probe = Level.where(abs(probe.minus(bracket.probe)) > _LONG_STEP * bracket.width(), middle, probe)
-        height = jnp.logaddexp(0, jnp.log(self.budget.arrivals) - bracket.low.coarse)
-        return Level.where(is_first, bracket.low.plus(jnp.minimum(height, bracket.width() / 2)), probe)
+        if not has_jumps:  # A step to a jump is exact, however long it is.
+            middle = bracket.low.plus(bracket.to_middle(self.lowest_level(extent)))
+            is_long = abs(probe.minus(bracket.probe)) > _LONG_STEP * bracket.width()
+            probe = Level.where(is_long & extent.is_logarithmic, middle, probe)
+        height = jnp.logaddexp(0, jnp.log(self.arrivals) - bracket.low.coarse)
+        gaussian = bracket.low.plus(jnp.minimum(height, bracket.width() / 2))
+        return Level.where(is_first & extent.is_logarithmic, gaussian, probe)
 
     def discounted(self, epochs: Epochs, energy: Array) -> Array:
         return energy

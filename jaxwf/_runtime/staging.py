@@ -1,0 +1,107 @@
+"""Run a small problem in *stages*: compiled functions that several solvers share, called from Python.
+
+One `jit` around a solver traces and compiles each helper again for each place that calls it, and compiles
+branches that will never run. For a small problem, that is nearly all of the user's wait. So the body of a
+`@staged` function runs in Python instead. Each `@stage` that it calls is compiled once for the types of its
+arguments, whichever solver calls it, and a branch is compiled only when it is taken.
+
+A call of a stage costs about 50 µs, so this pays only for small problems that run a few times. For a large
+or traced problem, the same body is traced as one program: a stage is then an ordinary function, and
+`while_loop` and `cond` are those of `jax.lax`.
+
+Between its stages, a staged function may only pass values around. Any arithmetic there would still give the
+right result, but JAX would compile each operation on its own.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jax import Array, lax
+
+from jaxwf._runtime.compiling import Mode, compiled, in_mode, is_small, mode, quick_jit
+from jaxwf._runtime.tracing import is_transformed
+
+Value = TypeVar("Value")
+Decorator = Callable[[Callable[..., Value]], Callable[..., Value]]
+
+
+def _is_staged() -> bool:
+    return mode() is Mode.STAGED
+
+
+def stage(static_argnums: Any = ()) -> Decorator:
+    """Marks a function that is compiled on its own when a staged function calls it."""
+
+    def decorate(function: Callable[..., Value]) -> Callable[..., Value]:
+        alone = quick_jit(function, static_argnums)
+        return functools.wraps(function)(lambda *given: (alone if _is_staged() else function)(*given))
+
+    return decorate
+
+
+def staged(
+    static_argnums: Any = (),
+    sized_by: int | None = None,
+    longest: float = math.inf,
+    unless: Callable[..., bool] = lambda *_: False,
+) -> Decorator:
+    """Like `compiled`, except that a small concrete problem on a CPU runs in stages.
+
+    `unless(*arguments)` says when such a problem is to be compiled as a whole all the same.
+    """
+
+    def decorate(function: Callable[..., Value]) -> Callable[..., Value]:
+        whole = compiled(static_argnums, sized_by, longest)(function)
+
+        @functools.wraps(function)
+        def call(*arguments: Any) -> Value:
+            small = is_small(arguments if sized_by is None else arguments[sized_by], longest)
+            if not small or is_transformed(arguments) or jax.default_backend() != "cpu" or unless(*arguments):
+                return whole(*arguments)
+            with in_mode(Mode.STAGED):
+                return function(*arguments)
+
+        return call
+
+    return decorate
+
+
+def while_loop(goes_on: Callable[[Value], Array], step: Callable[[Value], Value], state: Value) -> Value:
+    """`lax.while_loop`, for a `step` that calls stages. `goes_on` may only pick a flag from the state."""
+    if not _is_staged():
+        return lax.while_loop(goes_on, step, state)
+    while goes_on(state):
+        state = step(state)
+    return state
+
+
+def repeat(times: int, step: Callable[[Value], Value], state: Value) -> Value:
+    """`lax.fori_loop`, for a `step` that calls stages."""
+    if not _is_staged():
+        return lax.fori_loop(0, times, lambda _, own: step(own), state)
+    for _ in range(times):
+        state = step(state)
+    return state
+
+
+def cond(condition: Array, if_true: Callable[[], Value], if_false: Callable[[], Value]) -> Value:
+    """`lax.cond`, for branches that call stages."""
+    if not _is_staged():
+        return lax.cond(condition, if_true, if_false)
+    return if_true() if condition else if_false()
+
+
+def stop_gradient(tree: Value) -> Value:
+    """`lax.stop_gradient`, for use between stages."""
+    return tree if _is_staged() else lax.stop_gradient(tree)
+
+
+def with_derivatives(differentiable: Callable[[], Value], value: Callable[[], Value]) -> Value:
+    """The result of either function. The two must agree, but only the first need have derivatives.
+
+    Nothing can differentiate a staged call, so there the rules of differentiation are never even traced.
+    """
+    return value() if _is_staged() else differentiable()
