@@ -5,12 +5,21 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 # GPUs round float32 products to TF32 unless told otherwise, which is too coarse for likelihoods.
 matmul = functools.partial(jnp.matmul, precision="highest")
 einsum = functools.partial(jnp.einsum, precision="highest")
+
+
+def on_device(values: Any) -> Array:
+    """`jnp.asarray`, without the small program that it compiles for each shape of NumPy array.
+
+    The values are copied first, because a CPU would otherwise share the memory of the caller's array.
+    """
+    return values if isinstance(values, Array) else jax.device_put(np.array(values))
 
 
 def adjoint(matrix: Array) -> Array:

@@ -18,12 +18,15 @@ import numpy as np
 from jax import Array
 
 from jaxwf._runtime.compat import enable_x64
+from jaxwf._runtime.garbage import collector_paused
 from jaxwf._runtime.tracing import is_transformed
 
 Result = TypeVar("Result")
 
 # Numbers in the largest argument. Up to here, unoptimised code loses milliseconds a call and saves seconds.
 _FEW = 2**14
+# With more slots than this, unoptimised recursions run several times slower, which a sweep of calls would feel.
+FEW_SLOTS = 512
 _QUICK: dict[str, Any] = {
     "xla_backend_optimization_level": 0,
     "xla_cpu_parallel_codegen_split_count": 1,  # threads cost more than they save on kernels this small
@@ -57,14 +60,20 @@ def quick_options() -> dict[str, Any]:
     """Those of the options that this version of XLA knows, or none if the default device is no CPU."""
     if jax.default_backend() != "cpu":
         return {}
-    nothing, known = jax.jit(lambda: None).lower(), {}
-    for name, value in _QUICK.items():
+    nothing = jax.jit(lambda: None).lower()
+
+    def is_known(options: dict[str, Any]) -> bool:
         try:
-            nothing.compile({name: value})
+            nothing.compile(options)
         except jax.errors.JaxRuntimeError:
-            continue
-        known[name] = value
-    return known
+            return False
+        return True
+
+    return (
+        _QUICK
+        if is_known(_QUICK)
+        else {name: value for name, value in _QUICK.items() if is_known({name: value})}
+    )
 
 
 def quick_jit(function: Callable[..., Result], static_argnums: Any = ()) -> Callable[..., Result]:
@@ -85,6 +94,11 @@ def quick_jit(function: Callable[..., Result], static_argnums: Any = ()) -> Call
 def is_small(tree: Any, longest: float = math.inf) -> bool:
     shapes = [getattr(leaf, "shape", ()) for leaf in jax.tree.leaves(tree)]
     return all(math.prod(shape) <= _FEW and math.prod(shape[:1]) <= longest for shape in shapes)
+
+
+def is_small_on_cpu(tree: Any) -> bool:
+    """Whether `tree` is concrete and small, and the device is a CPU. NumPy then beats any compilation."""
+    return is_small(tree) and jax.default_backend() == "cpu" and not is_transformed(tree)
 
 
 def meanwhile(*functions: Callable[[Any], Any], argument: Any) -> list[Callable[[], Any]]:
@@ -108,8 +122,15 @@ def meanwhile(*functions: Callable[[Any], Any], argument: Any) -> list[Callable[
     return results
 
 
+def never(*_: Any) -> bool:
+    return False
+
+
 def compiled(
-    static_argnums: Any = (), sized_by: int | None = None, longest: float = math.inf
+    static_argnums: Any = (),
+    sized_by: int | None = None,
+    longest: float = math.inf,
+    unless: Callable[..., bool] = never,
 ) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
     """A decorator like `jax.jit`, which compiles quickly for a small problem and well for a large one.
 
@@ -117,6 +138,7 @@ def compiled(
         static_argnums: as for `jax.jit`.
         sized_by: the position of the argument that shows the problem's size. By default all of them do.
         longest: an array with more rows than this makes the problem large, whatever its size.
+        unless: says from the arguments when a small problem has so much work that it must be compiled well.
     """
 
     def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
@@ -128,7 +150,9 @@ def compiled(
         @functools.wraps(function)
         def call(*arguments: Any) -> Result:
             small = is_small(arguments if sized_by is None else arguments[sized_by], longest)
-            with in_mode(Mode.GENERAL):  # JAX keeps the trace of `optimised` for every later caller
+            small = small and not unless(*arguments)
+            # JAX keeps the trace of `optimised` for every later caller, so no other mode may leak into it.
+            with in_mode(Mode.GENERAL), collector_paused():
                 return (quick if small and not is_transformed(arguments) else optimised)(*arguments)
 
         return call

@@ -19,9 +19,11 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 from jax import Array, lax
 
-from jaxwf._runtime.compiling import Mode, compiled, in_mode, is_small, mode, quick_jit
+from jaxwf._runtime.compiling import Mode, compiled, in_mode, is_small, mode, never, quick_jit
+from jaxwf._runtime.garbage import collector_paused
 from jaxwf._runtime.tracing import is_transformed
 
 Value = TypeVar("Value")
@@ -42,11 +44,21 @@ def stage(static_argnums: Any = ()) -> Decorator:
     return decorate
 
 
+def numpy_stage(function: Callable[..., Value]) -> Callable[..., Value]:
+    """A `stage` that uses only operators and methods which NumPy's arrays share. It needs no compilation."""
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Value:
+        return function(*(jax.tree.map(np.asarray, arguments) if _is_staged() else arguments))
+
+    return call
+
+
 def staged(
     static_argnums: Any = (),
     sized_by: int | None = None,
     longest: float = math.inf,
-    unless: Callable[..., bool] = lambda *_: False,
+    unless: Callable[..., bool] = never,
 ) -> Decorator:
     """Like `compiled`, except that a small concrete problem on a CPU runs in stages.
 
@@ -61,7 +73,7 @@ def staged(
             small = is_small(arguments if sized_by is None else arguments[sized_by], longest)
             if not small or is_transformed(arguments) or jax.default_backend() != "cpu" or unless(*arguments):
                 return whole(*arguments)
-            with in_mode(Mode.STAGED):
+            with in_mode(Mode.STAGED), collector_paused():
                 return function(*arguments)
 
         return call

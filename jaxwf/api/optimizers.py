@@ -186,13 +186,17 @@ def _padding(problem: Problem, has_objective: bool, by_table: bool = False) -> P
     """The padding of `optimize_precoders`, which is never more than that of a level search.
 
     Thousands of steps run on the padded problem, so the extra channels of a small problem cost more here.
+    The tables need only a few steps, and the native kernel skips empty channels. They therefore get the slots
+    of a level search, and so share its compiled stages with the closed form.
     """
     if has_objective:  # the user's function must see the user's shapes
         return Padding(0, 0)
-    if by_table:
-        return Padding.of(problem)
     slots, subcarriers = (*gains_shape(problem)[:-1], 1)[:2]
-    return min(Padding.of(problem), Padding.to(problem, bucket(slots, _LEAST_SLOTS), bucket(subcarriers)))
+    for_search = Padding.of(problem)
+    own = min(for_search, Padding.to(problem, bucket(slots, _LEAST_SLOTS), bucket(subcarriers)))
+    if by_table and receiver_of(problem).samples_natively:
+        return own._replace(slots=for_search.slots)
+    return own
 
 
 def _checked_init(problem: Problem, init: Any) -> tuple[Array, Array]:

@@ -101,10 +101,13 @@ def run(name: str, problem: "Problem", options: Options, progress: Progress) -> 
     """Solve `problem` by the method called `name`, and wait for the result."""
     import jax
 
+    from jaxwf._runtime.compiling import fold_in
+    from jaxwf.model.problem import gains_shape
+
     method = METHODS[name]
     arguments = method.arguments | options.given(*method.options)
     if method.uses_ascent:
-        if (size := problem.gains.size) > MAX_ASCENT_POWERS:
+        if (size := math.prod(gains_shape(problem))) > MAX_ASCENT_POWERS:
             raise ValueError(
                 f"Too many slots x subcarriers x streams for {name}: {size:,}, where the limit is "
                 f"{MAX_ASCENT_POWERS:,}. Use fewer slots, or --method mercury."
@@ -114,5 +117,5 @@ def run(name: str, problem: "Problem", options: Options, progress: Progress) -> 
         arguments.setdefault("samples", scoring_samples(problem))
     if method.uses_ascent or method.uses_samples:
         # The scenario is drawn from the seed's own key; the solver's samples must not repeat those draws.
-        arguments["key"] = jax.random.fold_in(jax.random.key(options.seed), 2)
+        arguments["key"] = fold_in(jax.random.key(options.seed), 2)
     return jax.block_until_ready(getattr(wf, method.solver)(problem, **arguments))

@@ -37,7 +37,7 @@ def score(setup: Setup, solution: Solution) -> dict[str, Any]:
         "stderr": float(solution.stderr),
         "converged": bool(solution.converged),
         "spent_joules": float(flows.radio.sum()),
-        "lost_joules": lost if lost > _NEGLIGIBLE_OVERFLOW * float(problem.energy.sum()) else 0.0,
+        "lost_joules": lost if lost > _NEGLIGIBLE_OVERFLOW * np.asarray(problem.energy).sum() else 0.0,
         "throughput_bits_per_second": throughput,
         "delivered_bytes": None if throughput is None else throughput * seconds / 8,
         "snr_db": _snr_db(setup, solution),
@@ -132,7 +132,7 @@ def prefixed(value: float, unit: str) -> tuple[str, str]:
 
 def warn(setup: Setup, scores: dict[str, dict[str, Any]]) -> None:
     """Warn of an empty harvest, of brown-outs, and of each method that did not converge."""
-    if not setup.problem.energy.any():
+    if not np.asarray(setup.problem.energy).any():
         terminal.print_message("Warning", "No energy arrives in time to be spent, so nothing is sent.")
     _warn_of_brownouts(scores)
     for method, result in scores.items():

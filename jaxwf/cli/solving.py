@@ -16,6 +16,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxwf._runtime.compiling import fold_in
 from jaxwf.api.certificates import certify, is_quick_to_certify
 from jaxwf.api.closed_forms import upper_bound
 from jaxwf.cli import jax_settings, methods, modulation, outputs, report, terminal
@@ -127,7 +128,7 @@ def _on_bitwise_receiver(
         return dict.fromkeys(keys)
     samples = methods.scoring_samples(problem)
     # These samples must be independent of the scenario's draws and of the solver's samples.
-    key = jax.random.fold_in(jax.random.key(options.seed), 3)
+    key = fold_in(jax.random.key(options.seed), 3)
     problem, given = problem.replace(receiver="bitwise"), given.replace(receiver="bitwise")
     with terminal.progress_of("Scoring on a bit-wise receiver", options):
         while_on = evaluate(given, closed_form.powers, modulation=closed_form.modulation)

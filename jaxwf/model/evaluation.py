@@ -18,6 +18,7 @@ from jaxtyping import Float, Inexact
 
 from jaxwf._runtime.arrays import adjoint, matmul, nan_unless
 from jaxwf._runtime.checks import as_key, as_numbers, cast, is_known_false, require_finite
+from jaxwf._runtime.compiling import FEW_SLOTS, compiled
 from jaxwf._runtime.tracing import is_traced
 from jaxwf.constellations import Constellation, Field
 from jaxwf.information.receivers.base import Receiver
@@ -64,7 +65,7 @@ def rotated_estimate(
     return channels.estimate(inputs, field, receiver, keys, sampling, with_mmse)
 
 
-@jax.jit
+@compiled(longest=FEW_SLOTS)
 def _parallel_bits(problem: Problem, powers: Array, modulation: Array | None) -> Float[Array, " N"]:
     """Each slot's bits with `V = I`, by quadrature."""
     prepared, (powers, usable) = PreparedProblem.of(problem), sanitised_powers(powers)
@@ -74,7 +75,7 @@ def _parallel_bits(problem: Problem, powers: Array, modulation: Array | None) ->
     return nan_unless(prepared.valid & usable, prepared.parallel_bits(time_last(powers), index))
 
 
-@jax.jit
+@compiled(longest=FEW_SLOTS)
 def _rotated_channels(problem: Problem, powers: Array, rotations: Array) -> tuple[EffectiveChannels, Array]:
     """The channels `diag(sqrt(λ p)) Vᴴ`, and whether the arguments' values are valid."""
     (problem, valid), (powers, usable) = sanitised(problem), sanitised_powers(powers)
@@ -82,7 +83,7 @@ def _rotated_channels(problem: Problem, powers: Array, rotations: Array) -> tupl
     return EffectiveChannels.rotated(problem.gains * powers, rotations), valid & usable & unitary
 
 
-@jax.jit
+@compiled(longest=FEW_SLOTS)
 def _precoded_channels(problem: Problem, precoders: Array, fits: Array) -> tuple[EffectiveChannels, Array]:
     """The channels `H B`, with `H = diag(√λ)` for a problem given by gains; and whether all is valid."""
     problem, valid = sanitised(problem)
@@ -93,7 +94,7 @@ def _precoded_channels(problem: Problem, precoders: Array, fits: Array) -> tuple
     return EffectiveChannels.scaled(1.0, matmul(problem.channels, precoders)), valid
 
 
-@jax.jit
+@compiled(longest=FEW_SLOTS)
 def _has_identity_modes(precoders: Array, powers: Array, rotations: Array) -> Array:
     """Whether `B = diag(√p) Vᴴ`, that is `U = I`, as in the solution of a problem given by gains."""
     amplitudes = jnp.sqrt(powers)[..., None]

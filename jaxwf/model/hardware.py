@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxwf._runtime.arrays import on_device
 from jaxwf._runtime.checks import as_numbers, require
 from jaxwf._runtime.tracing import is_traced
 
@@ -80,7 +81,7 @@ def checked_hardware(hardware: Any, dtype: np.dtype) -> Hardware | None:
     # Checked again, since an optimiser's update or the cast may have left the range.
     with np.errstate(over="ignore"):
         cast = Hardware(**{name: as_numbers(name, x).astype(dtype) for name, x in hardware.figures().items()})
-    return jax.tree.map(jnp.asarray, cast)
+    return jax.tree.map(on_device, cast)
 
 
 def is_ideal(hardware: Hardware | None) -> bool:

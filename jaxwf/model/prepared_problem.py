@@ -22,10 +22,12 @@ from jaxwf.model.idle_reserve import obligations
 from jaxwf.model.modulation import ProblemInputs
 from jaxwf.model.precoders import identities, precoder_matrices
 from jaxwf.model.problem import (
+    Decomposition,
     Problem,
     fixed_inputs,
     gains_shape,
     modulation_shape,
+    numpy_decomposition,
     receiver_of,
     sanitised,
     with_leaves,
@@ -40,11 +42,12 @@ class PreparedProblem(NamedTuple):
     valid: Bool[Array, ""]  # Under a trace, bad values cannot raise, so they turn every result into NaN
     gains: Float[Array, "K F N"]
     budget: Budget
+    directions: Array | None  # U, if it has been computed with the gains
 
     @staticmethod
     def of(problem: Problem, ideal: bool = False) -> "PreparedProblem":
         """`ideal` says that the problem's hardware, if it has any, loses nothing."""
-        return _prepared(problem, ideal and problem.hardware is not None)
+        return _prepared(problem, numpy_decomposition(problem), ideal and problem.hardware is not None)
 
     def with_inputs(self, inputs: ProblemInputs) -> "PreparedProblem":
         return self._replace(problem=with_leaves(self.problem, inputs=inputs))
@@ -78,11 +81,13 @@ class PreparedProblem(NamedTuple):
         return parts.by_unit(receiver.at_least_zero(bits, parts.inputs))
 
 
-@stage(static_argnums=1)
-def _prepared(problem: Problem, ignores_hardware: bool) -> PreparedProblem:
+@stage(static_argnums=2)
+def _prepared(problem: Problem, known: Decomposition | None, ignores_hardware: bool) -> PreparedProblem:
     problem, valid = sanitised(problem)
     battery = Battery.of(problem)._replace(hardware=None if ignores_hardware else problem.hardware)
-    return PreparedProblem(problem, valid, time_last(problem.gains), Budget.of(battery, problem.energy))
+    gains = problem.gains if known is None else jnp.where(valid, known.gains, 0)
+    budget = Budget.of(battery, problem.energy)
+    return PreparedProblem(problem, valid, time_last(gains), budget, known and known.directions)
 
 
 def time_last(values: Array) -> Array:
@@ -144,7 +149,7 @@ def assemble(
     arrays = {
         "powers": powers,
         "rotations": identities(problem) if rotations is None else rotations,
-        "precoders": precoder_matrices(problem, powers, rotations),
+        "precoders": precoder_matrices(problem, powers, rotations, prepared.directions),
         "bits": bits,
         "total_bits": bits.sum(),
         "stderr": jnp.asarray(stderr, bits.dtype),

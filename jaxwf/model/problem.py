@@ -8,16 +8,17 @@ subject to the energy model of `battery`. In the paper's case that is energy cau
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
-from jaxwf._runtime.arrays import adjoint
+from jaxwf._runtime.arrays import on_device
 from jaxwf._runtime.checks import FINITE, NONNEGATIVE, as_numbers, cast, float_dtype, require_rules
+from jaxwf._runtime.compiling import is_small_on_cpu
 from jaxwf._runtime.tracing import is_traced
 from jaxwf.constellations import Constellation, Field, Inputs, resolve_field
 from jaxwf.information.receivers import DEFAULT_RECEIVER, receiver_named
@@ -100,7 +101,7 @@ class Problem:
         for name, value in arrays.items():
             require_rules(name, value, ARRAYS[name].rules)
         receiver_named(receiver).require_inputs(constellations_of(streams))
-        stored = {name: jnp.asarray(arrays[name]) if name in arrays else None for name in ARRAYS}
+        stored = {name: on_device(arrays[name]) if name in arrays else None for name in ARRAYS}
         stored["_gains"] = stored.pop("gains")
         vars(self).update(
             stored,
@@ -116,10 +117,13 @@ class Problem:
         if self.channels is None:
             assert self._gains is not None
             return self._gains
-        values = jnp.linalg.svd(self.channels, compute_uv=False)
+        xp = _array_module(self.channels)
+        values = xp.linalg.svd(xp.asarray(self.channels), compute_uv=False)
         # What is left of a missing mode after rounding would otherwise attract the power of saturated ones.
         noise = max(self.channels.shape[-2:]) * jnp.finfo(values.dtype).eps * values[..., :1]
-        return _resized(jnp.where(values <= noise, 0, values) ** 2, -1, stream_count(self.inputs))
+        return on_device(
+            _resized(xp, xp.where(values <= noise, 0, values) ** 2, -1, stream_count(self.inputs))
+        )
 
     def replace(self, **changes: Any) -> "Problem":
         """A new problem with some of the constructor's arguments changed."""
@@ -209,11 +213,16 @@ def _checked_streams(arrays: dict[str, Any], inputs: Inputs | AdaptiveModulation
     return streams
 
 
-def _resized(array: Array, axis: int, size: int) -> Array:
+def _array_module(channels: Array) -> Any:
+    """NumPy for the SVD of a few channels, which takes JAX a third of a second to set up; otherwise JAX."""
+    return np if is_small_on_cpu(channels) and np.isfinite(np.asarray(channels)).all() else jnp
+
+
+def _resized(xp: Any, array: Array, axis: int, size: int) -> Array:
     """Cut `axis` to `size`, or pad it with zeros."""
-    padding = [(0, 0, 0)] * array.ndim
-    padding[axis] = (0, size - array.shape[axis], 0)
-    return lax.pad(array, jnp.zeros((), array.dtype), padding)
+    padding, place = [(0, 0)] * array.ndim, [slice(None)] * array.ndim
+    padding[axis], place[axis] = (0, max(size - array.shape[axis], 0)), slice(size)
+    return array if array.shape[axis] == size else xp.pad(array[tuple(place)], padding)
 
 
 def gains_shape(problem: Problem) -> tuple[int, ...]:
@@ -261,9 +270,23 @@ def input_modes(problem: Problem) -> Array:
     """`U`, `(..., tx, K)`: the transmit directions of the modes, for a problem with channels."""
     assert problem.channels is not None
     rx, tx = problem.channels.shape[-2:]
-    count = stream_count(problem.inputs)
-    tall = _resized(problem.channels, -2, max(rx, min(count, tx)))
-    return _resized(adjoint(jnp.linalg.svd(tall, full_matrices=False)[2]), -1, count)
+    count, xp = stream_count(problem.inputs), _array_module(problem.channels)
+    tall = _resized(xp, xp.asarray(problem.channels), -2, max(rx, min(count, tx)))
+    return on_device(_resized(xp, xp.linalg.svd(tall, full_matrices=False)[2].conj().mT, -1, count))
+
+
+class Decomposition(NamedTuple):
+    """The singular value decomposition of a problem's channels."""
+
+    gains: Array  # `Problem.gains`
+    directions: Array  # `input_modes`
+
+
+def numpy_decomposition(problem: Problem) -> Decomposition | None:
+    """The decomposition if NumPy computes it, to be passed to compiled code. None leaves it to that code."""
+    if problem.channels is None or _array_module(problem.channels) is not np:
+        return None
+    return Decomposition(problem.gains, input_modes(problem))
 
 
 def require_problem(problem: Any) -> None:

@@ -21,6 +21,7 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from jaxwf._runtime.arrays import nan_unless, with_value
+from jaxwf._runtime.compiling import compiled
 from jaxwf._runtime.sparse_map import sparse_map
 from jaxwf._runtime.tracing import is_traced
 from jaxwf.constellations import Constellation, Field
@@ -107,7 +108,7 @@ def _stream_bits(estimator: _Estimator, inputs: tuple[Constellation, ...], snr: 
     return estimator.receiver.parallel_streams(inputs, estimator.field).bits(snr.T[:, None])[:, 0].T
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@compiled(static_argnums=0, unless=lambda estimator, *_: not estimator.receiver.samples_natively)
 def _sampled(
     estimator: _Estimator, use: _Use, channels: EffectiveChannels, key: Array, links: Links | None
 ) -> Score:
@@ -163,7 +164,7 @@ def _grouped(
     return score if links is None else score._replace(bits=nan_unless(covers(groups, links), score.bits))
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@compiled(static_argnums=0)
 def _by_slot(slots: int, parts: list[Score], valid: Array) -> Score:
     """Add up the choices' scores of each channel, and then the channels of each slot."""
     bits, variance = jax.tree.map(lambda first, *rest: sum(rest, first).reshape(slots, -1).sum(1), *parts)
@@ -252,4 +253,4 @@ def precoded_score(
     return _by_slot(len(problem.energy), parts, valid)
 
 
-_interference = jax.jit(EffectiveChannels.interference)
+_interference = compiled()(EffectiveChannels.interference)

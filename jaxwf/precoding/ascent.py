@@ -32,6 +32,7 @@ from jaxwf.precoding.objective import Evaluation, Objective, Point, evaluated
 from jaxwf.precoding.unitary import unitary_steps, unwrapped
 from jaxwf.waterfilling.allocation import Allocation, allocate
 from jaxwf.waterfilling.demand import Demand
+from jaxwf.waterfilling.load import Load
 from jaxwf.waterfilling.projection import step_demand
 
 _NEWTON_SHARE = 0.6  # the first ηₚ. A full diagonal Newton step overshoots where a channel's modes interact
@@ -145,15 +146,15 @@ def step(
 ) -> tuple[AscentState, PowerStep]:
     """One step, given the `evaluation` at the state's point. `rates` is the pair (ηₚ, ηᵥ)."""
     power_rate, turn_rate = rates
-    demand, step_size, state = _newton_step(ascent, state, evaluation, power_rate)
-    allocation = allocate(demand, ascent.budget)
+    load, step_size, state = _newton_step(ascent, state, evaluation, power_rate)
+    allocation = allocate(load, ascent.budget)
     return _moved(ascent, state, evaluation, allocation, turn_rate), PowerStep(allocation, step_size)
 
 
 @stage()
 def _newton_step(
     ascent: AscentTask, state: AscentState, evaluation: Evaluation, power_rate: Array
-) -> tuple[Demand, Array, AscentState]:
+) -> tuple[Load, Array, AscentState]:
     """The step in the powers as a demand, its size ηₚ C, and the state with the new mean of the curvature."""
     powers = state.point.powers
     mean, curvature_mean = _CURVATURE_MEAN.update(evaluation.curvature_sample, state.curvature_mean)
@@ -162,8 +163,8 @@ def _newton_step(
         state.multiplier[None, None], _GRADIENT_FLOOR * abs(evaluation.power_gradient)
     )
     step_size = power_rate * ascent.objective.inverse_curvature(powers, mean, least_gradient)
-    demand = ascent.demand(powers, evaluation, step_size)
-    return demand, step_size, state._replace(curvature_mean=curvature_mean)
+    load = Load.of(ascent.demand(powers, evaluation, step_size))
+    return load, step_size, state._replace(curvature_mean=curvature_mean)
 
 
 @stage()

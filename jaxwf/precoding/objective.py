@@ -6,7 +6,6 @@ An `Objective` gives a noisy estimate of f and of its gradients at a `Point`, an
 
 from typing import Any, NamedTuple, Protocol
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
@@ -98,13 +97,13 @@ class Objective(Protocol):
         """The value alone, on many samples, differentiable in the point and in the objective's own arrays."""
 
 
+@compiled(unless=lambda objective, *_: objective.is_slow_unoptimised)
 def _evaluated(objective: Objective, point: Point, key: Array) -> Evaluation:
     """This is compiled apart from the ascent's step, since it is the costly part and scoring needs it too."""
     return objective(point, key)
 
 
 _SLOT_AXES = 0, 0, -1, 0, -1  # the axis that runs over the slots, in each field of an `Evaluation`
-_quick, _optimised = compiled()(_evaluated), jax.jit(_evaluated)
 
 
 def evaluated(objective: Objective, point: Point, key: Array) -> Evaluation:
@@ -113,5 +112,4 @@ def evaluated(objective: Objective, point: Point, key: Array) -> Evaluation:
     def pieces() -> list[tuple]:
         return [(*piece, key) for piece in objective.pieces(point)]
 
-    function = _optimised if objective.is_slow_unoptimised else _quick
-    return in_pieces(function, (objective, point, key), pieces, axes=_SLOT_AXES)
+    return in_pieces(_evaluated, (objective, point, key), pieces, axes=_SLOT_AXES)

@@ -77,7 +77,7 @@ class RateObjective:
 
     @property
     def is_slow_unoptimised(self) -> bool:
-        return not self.receiver.enumerates and bool(self.layout)
+        return not self.receiver.samples_natively and bool(self.layout)
 
     @classmethod
     def of(cls, coordinates: Coordinates, samples: int) -> "RateObjective":

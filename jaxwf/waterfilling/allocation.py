@@ -12,11 +12,10 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from jaxwf._runtime.arrays import with_value
-from jaxwf._runtime.staging import stage
+from jaxwf._runtime.staging import numpy_stage, stage, with_derivatives
 from jaxwf.model.energy_budget import Budget
 from jaxwf.waterfilling import lossy
 from jaxwf.waterfilling.demand import Demand
-from jaxwf.waterfilling.level import Level
 from jaxwf.waterfilling.load import Load, Radio, Setting, powers_at
 from jaxwf.waterfilling.peak import peak_limited
 from jaxwf.waterfilling.search import Found, differentiable, find_levels
@@ -38,40 +37,42 @@ class Allocation(NamedTuple):
     epoch: Int[Array, " N"]  # the index of the last slot of each slot's epoch
 
 
-def allocate(demand: Demand, budget: Budget) -> Allocation:
-    """Maximise the total worth of `demand` within `budget`. The result has implicit derivatives."""
-    load, peaks_converged = peak_limited(Load.of(demand), budget.peak)
+def allocate(demand: Demand | Load, budget: Budget) -> Allocation:
+    """Maximise the total worth of `demand` within `budget`. The result has implicit derivatives.
+
+    A stage that builds a demand can return `Load.of(demand)` in its place, which spares one compilation.
+    """
+    load, peaks_converged = peak_limited(demand if isinstance(demand, Load) else Load.of(demand), budget.peak)
     if budget.losses is None:
         planned, found = budget, find_levels(load, budget)
     else:
         load, planned, found = lossy.search_on_hardware(load, budget)
     found = differentiable(found, load, planned)
 
-    setting = _setting(load.radio, found.level)
-    powers, totals = powers_at(demand, setting.power_level)
+    setting, *levels = _settled(load.radio, found, load.extent.is_logarithmic, peaks_converged)
+    powers, totals = powers_at(load.demand, setting.power_level)
     share, duty = _within_budget(totals, setting.duty, budget)
-    levels = _log_levels(setting, found, load.extent.is_logarithmic, peaks_converged)
-    return Allocation(_scaled(powers, share), *levels, duty, found.epochs.last)
+    # The share corrects only rounding, so it leaves the derivatives alone.
+    scaled = _scaled(powers, share)
+    scaled = with_derivatives(lambda: with_value(scaled, powers), lambda: scaled)
+    return Allocation(scaled, *levels, duty, found.epochs.last)
 
 
 @stage()
-def _setting(radio: Radio, level: Level) -> Setting:
-    return radio.setting(level)
-
-
-@stage()
-def _log_levels(
-    setting: Setting, found: Found, is_logarithmic: Array, peaks_converged: Array
-) -> tuple[Array, Array, Array]:
-    """The `log_level`, the `power_log_level` and the `converged` of an `Allocation`."""
+def _settled(
+    radio: Radio, found: Found, is_logarithmic: Array, peaks_converged: Array
+) -> tuple[Setting, Array, Array, Array]:
+    """The radio's setting, and the `log_level`, `power_log_level` and `converged` of an `Allocation`."""
 
     def logarithmic(level: Array) -> Array:
         """`-log μ`, from a level on the demand's own scale."""
         from_linear = jnp.where(level < 0, -jnp.log(jnp.where(level < 0, -level, 1)), jnp.inf)
         return jnp.where(is_logarithmic, level, from_linear)
 
+    setting = radio.setting(found.level)
     is_unlimited = found.surplus & (setting.power_level.minus(setting.level) >= 0)
     return (
+        setting,
         jnp.where(found.surplus, jnp.inf, logarithmic(setting.level.value)),
         jnp.where(is_unlimited, jnp.inf, logarithmic(setting.power_level.value)),
         found.converged & peaks_converged,
@@ -90,10 +91,9 @@ def _within_budget(totals: Array, duty: Array | None, budget: Budget) -> tuple[A
     return jnp.where(allowed < totals, allowed / totals, 1), duty
 
 
-@stage()
+@numpy_stage
 def _scaled(powers: Array, share: Array) -> Array:
-    """The `share` corrects only rounding, so it leaves the derivatives alone."""
-    return with_value(powers * share[None, None], powers)
+    return powers * share[None, None]
 
 
 def _affordable_bursts(power: Array, duty: Array, budget: Budget) -> tuple[Array, Array]:

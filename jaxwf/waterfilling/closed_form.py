@@ -7,6 +7,7 @@ slot's water level W. The level search finds the levels.
 import jax.numpy as jnp
 from jax import Array
 
+from jaxwf._runtime.compiling import FEW_SLOTS
 from jaxwf._runtime.scans import upcoming
 from jaxwf._runtime.staging import stage, staged
 from jaxwf.model.energy_budget import Budget
@@ -19,16 +20,13 @@ from jaxwf.waterfilling.allocation import Allocation
 from jaxwf.waterfilling.choices.parallel import water_fill_inputs
 from jaxwf.waterfilling.ordering import Pairing
 
-# With more slots than this, unoptimised code runs several times slower, which a sweep of calls would feel.
-_FEW_SLOTS = 512
-
 
 def _is_compiled_whole(problem: Problem, *_: bool) -> bool:
     """A choice of modulation runs dozens of level searches, which would be slow in stages."""
     return isinstance(problem.inputs, AdaptiveModulation) or has_free_inputs(problem)
 
 
-@staged(static_argnums=(1, 2, 3, 4), longest=_FEW_SLOTS, unless=_is_compiled_whole)
+@staged(static_argnums=(1, 2, 3, 4), longest=FEW_SLOTS, unless=_is_compiled_whole)
 def _solved(problem: Problem, mercury: bool, flow: bool, ordered: bool, ideal: bool) -> Solution:
     prepared = PreparedProblem.of(problem, ideal)
     pairing = Pairing.of(prepared, ordered)

@@ -21,6 +21,7 @@ from jaxwf.information.scalar.streams import Streams
 from jaxwf.model.energy_budget import Budget
 from jaxwf.waterfilling.allocation import Allocation, allocate
 from jaxwf.waterfilling.demand import StreamDemand, slot_totals
+from jaxwf.waterfilling.load import Load
 
 _GAIN_MARGIN = 1e3  # over the gain whose square underflows: the derivative of 1 / λ divides by that square
 HEIGHT_MARGIN = 2  # added to the height at which a stream takes everything, to stay clear of rounding
@@ -72,12 +73,12 @@ class Mercury(StreamDemand):
 
 def water_fill(streams: Streams, gains: Array, budget: Budget) -> Allocation:
     """The best powers for parallel `streams` with `gains` of shape `(K, F, N)`."""
-    return allocate(_demand(streams, gains, budget), budget)
+    return allocate(_load(streams, gains, budget), budget)
 
 
 @stage(static_argnums=0)
-def _demand(streams: Streams, gains: Array, budget: Budget) -> Mercury:
-    return Mercury.of(streams, gains, most_power(budget))
+def _load(streams: Streams, gains: Array, budget: Budget) -> Load:
+    return Load.of(Mercury.of(streams, gains, most_power(budget)))
 
 
 def implied_level(streams: Streams, gains: Array, powers: Array) -> Array:

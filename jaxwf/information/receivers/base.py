@@ -23,7 +23,7 @@ from jaxwf.constellations import Constellation, Field, require_labels
 from jaxwf.information.scalar.bitwise import BitwiseStreams
 from jaxwf.information.scalar.streams import Streams
 from jaxwf.information.vector.alphabet import MAX_JOINT_POINTS, joint_size, require_enumerable
-from jaxwf.information.vector.dispatch import build_in_background
+from jaxwf.information.vector.dispatch import build_in_background, expects_native
 from jaxwf.information.vector.estimators import Estimate
 from jaxwf.information.vector.sampling import Sampling
 
@@ -76,6 +76,11 @@ class Receiver(abc.ABC):
     def require_estimable(self, inputs: Sequence[Constellation]) -> None:
         if self.enumerates:
             require_enumerable(inputs)
+
+    @property
+    def samples_natively(self) -> bool:
+        """Whether `estimate` is expected to spend its time in the native kernel, and not in JAX code."""
+        return self.enumerates and expects_native()
 
     def prepare(self, dtype: np.dtype) -> None:
         """Begin to build the native kernel that `estimate` will need, if it needs one."""

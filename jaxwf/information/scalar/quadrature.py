@@ -42,6 +42,10 @@ _TILT = 0.125
 _MIN_EXPONENT = -300
 # NumPy evaluates the grids of up to this many points on a line together. The limit bounds memory.
 _POINTS_AT_ONCE = 32
+_SNRS_AT_ONCE = (
+    20  # NumPy's batch: enough to hide the cost of its calls, and small enough to stay in the cache
+)
+_MOST_PLACES_PER_POINT = 4  # on a sparser lattice, most of the shared likelihoods would go unused
 
 # Neighbours form a planar graph, which has fewer than 3 edges per point. Twice that many pairs are examined.
 _PAIRS_PER_POINT = 6
@@ -81,10 +85,10 @@ def separation_snr(factor: Factor) -> Any:
 
 
 def _noise_grid(xp: Any, half_width: Any, nodes: int, dtype: Any) -> tuple[Any, Any]:
-    """The nodes and weights of the trapezoid rule for one standard normal variable."""
+    """The nodes and weights of the trapezoid rule for one standard normal variable, along the last axis."""
     noise = half_width * np.linspace(-1, 1, nodes).astype(dtype)
     weight = xp.exp(-(noise**2) / 2)
-    return noise, weight / weight.sum()
+    return noise, weight / weight.sum(-1, keepdims=True)
 
 
 def _likelihoods(xp: Any, noise: Any, shift: Any) -> Any:
@@ -112,44 +116,58 @@ def _grid_moments(xp: Any, factor: Factor, snr: Any, sent: Any, half_width: Any,
 
 
 def _moments_from_sums(xp: Any, sums: Any, sent: Any, weight: Any) -> Any:
-    """The two moments, from `Σ p × likelihood × (1, offset)` over the points at each node of the grid."""
-    # x̂ - sent = Σ p × likelihood × offset / Σ p × likelihood
-    error = sums[:, 1:] / xp.maximum(sums[:, :1], xp.finfo(sums.dtype).tiny ** 0.5)
-    return xp.stack([(error**2 @ weight).sum(1), ((error + sent[..., None]) ** 2 @ weight).sum(1)], 1)
+    """The two moments, from `Σ p × likelihood × (1, offset)` over the points at each node of the grid.
 
-
-def _evenly_spaced_grid_moments(
-    factor: Factor, representatives: np.ndarray, step: float
-) -> Callable[[Any, Any, int], Any]:
-    """A faster `_concrete_grid_moments` for Q points that lie `step` apart on a line.
-
-    Such points have only 2Q - 1 distinct offsets and not Q², so all sent points share their likelihoods.
+    `sums` is `(..., sent, 1 + axes, nodes)`, `weight` is `(..., nodes)`, and the result is `(..., sent, 2)`.
     """
-    size = len(factor.points)
-    offsets = step * np.arange(1 - size, size)
-    features = np.zeros((len(representatives), 2, len(offsets)))
-    for row, sent in zip(features, representatives, strict=True):
-        own = slice(size - 1 - sent, 2 * size - 1 - sent)
+    # x̂ - sent = Σ p × likelihood × offset / Σ p × likelihood
+    error = sums[..., 1:, :] / xp.maximum(sums[..., :1, :], xp.finfo(sums.dtype).tiny ** 0.5)
+    squares = (values**2 @ weight[..., None, :, None] for values in (error, error + sent[..., None]))
+    return xp.concatenate([square.sum(-2) for square in squares], -1)
+
+
+def _concrete_grid_moments(factor: Factor, representatives: np.ndarray) -> Callable[[Any, Any, Any], Any]:
+    """`_grid_moments` of the `representatives` in NumPy, for vectors of `(snr, half_width, nodes)`."""
+    sent = factor.points[representatives]
+    on_a_line = factor.points.shape[1] == 1
+    if on_a_line and (on_a_lattice := _lattice_moments(factor, sent)):
+        return on_a_lattice
+    batches = np.array_split(sent, 1 if on_a_line and len(sent) <= _POINTS_AT_ONCE else len(sent))
+
+    def at_one_snr(snr: Any, half_width: Any, nodes: int) -> Any:
+        return np.concatenate([_grid_moments(np, factor, snr, own, half_width, nodes) for own in batches])
+
+    return lambda *vectors: np.stack(list(map(at_one_snr, *vectors)))
+
+
+def _lattice_moments(factor: Factor, sent: np.ndarray) -> Callable[[Any, Any, Any], Any] | None:
+    """A faster `_concrete_grid_moments` for a PAM or a subset of one; None for other points on a line.
+
+    Points on a lattice of Q places have only 2Q - 1 distinct offsets and not Q², so all sent points share
+    their likelihoods.
+    """
+    line = factor.points[:, 0]
+    span = np.ptp(line)
+    last = round(span / np.diff(np.sort(line)).min())
+    if last >= _MOST_PLACES_PER_POINT * len(line):
+        return None
+    step = span / last
+    places, sent_places = (np.rint((own - line.min()) / step).astype(int) for own in (line, sent[:, 0]))
+    if np.ptp(line - step * places) > _SAME_POINT:
+        return None
+    offsets = step * np.arange(-last, last + 1)
+    features = np.zeros((len(sent), 2, len(offsets)))
+    for row, place in zip(features, sent_places, strict=True):
+        own = last + places - place
         row[:, own] = factor.probabilities, factor.probabilities * offsets[own]
 
-    def moments(snr: Any, half_width: Any, nodes: int) -> Any:
-        noise, weight = _noise_grid(np, half_width, nodes, offsets.dtype)
-        sums = features @ _likelihoods(np, noise[None], np.sqrt(snr) * offsets[:, None])
-        return _moments_from_sums(np, sums, factor.points[representatives], weight)
+    def moments(snrs: Any, half_widths: Any, nodes: Any) -> Any:
+        noise, weight = _noise_grid(np, half_widths[:, None], max(nodes), offsets.dtype)
+        likelihoods = _likelihoods(np, noise[:, None], np.outer(np.sqrt(snrs), offsets)[..., None])
+        sums = features.reshape(-1, len(offsets)) @ likelihoods
+        return _moments_from_sums(np, sums.reshape(len(snrs), len(sent), 2, -1), sent, weight)
 
     return moments
-
-
-def _concrete_grid_moments(factor: Factor, representatives: np.ndarray) -> Callable[[Any, Any, int], Any]:
-    """`_grid_moments` of the `representatives` in NumPy, as a function of `(snr, half_width, nodes)`."""
-    on_a_line, steps = factor.points.shape[1] == 1, np.diff(factor.points[:, 0])
-    if on_a_line and np.ptp(steps) < _SAME_POINT:
-        return _evenly_spaced_grid_moments(factor, representatives, steps.mean())
-    all_at_once = on_a_line and len(representatives) <= _POINTS_AT_ONCE
-    batches = np.array_split(factor.points[representatives], 1 if all_at_once else len(representatives))
-    return lambda snr, *grid: np.concatenate(
-        [_grid_moments(np, factor, snr, sent, *grid) for sent in batches]
-    )
 
 
 def _traced_grid_moments(factor: Factor, snr: Any, half_width: Any) -> Any:
@@ -159,20 +177,21 @@ def _traced_grid_moments(factor: Factor, snr: Any, half_width: Any) -> Any:
     return lax.map(one_point, factor.points)
 
 
-def _node_count(factor: Factor, neighbours: _Neighbours, snr: float, diameter: float) -> int:
-    """The number of nodes per axis that the grid rule needs at this SNR.
+def _node_counts(factor: Factor, neighbours: _Neighbours, snrs: np.ndarray, diameter: float) -> list[int]:
+    """The number of nodes per axis that the grid rule needs at each SNR.
 
     Two points at the received distance d give x̂ poles at π / d from the real axis, so the step of the
     trapezoid rule must fall as 1 / d.
     """
     widest_gap = neighbours.squared_distance.max() ** 0.5
-    distance = min(snr**0.5 * diameter, _GAP_MARGIN + snr**0.5 * _GAP_FACTOR * widest_gap)
-    return int(min(_MAX_NODES[factor.points.shape[1]], _MIN_NODES + _NODES_PER_DISTANCE * distance))
+    distance = np.minimum(snrs**0.5 * diameter, _GAP_MARGIN + snrs**0.5 * _GAP_FACTOR * widest_gap)
+    nodes = np.minimum(_MAX_NODES[factor.points.shape[1]], _MIN_NODES + _NODES_PER_DISTANCE * distance)
+    return nodes.astype(int).tolist()
 
 
 def _neg_log_mmse_from_moments(xp: Any, moments: Any, input_variance: Any) -> Any:
     """`E|x - x̂|²` and `E|x̂|²` add up to the variance. Using the smaller keeps the relative accuracy."""
-    error, estimate = moments / input_variance
+    error, estimate = moments.T / input_variance
     # Any cap between 1/2 and 1 keeps the branch that is not taken finite.
     return xp.where(error < 0.5, -xp.log(error), -xp.log1p(-xp.minimum(estimate, 0.75)))
 
@@ -215,19 +234,20 @@ def _merged(pairs: _Neighbours) -> _Neighbours:
     return _Neighbours(pairs.squared_distance[first], log_weight, pairs.log_odds[first])
 
 
-def _pairwise_neg_log_mmse(xp: Any, neighbours: _Neighbours, snr: Any, input_variance: Any) -> Any:
+def _pairwise_neg_log_mmse(xp: Any, neighbours: _Neighbours, snrs: Any, input_variance: Any) -> Any:
     """The pairwise rule. Neighbours at the distance d, with probabilities p and q, add to the MMSE
 
         d² sqrt(p q) exp(-snr d² / 8) ∫ N(u) sech(u / 2) / 2 du.
 
     Here u is their posterior log-odds, and N the normal density of mean `log(p / q)` and variance `snr d²`.
     """
-    d2, log_weight, log_odds = neighbours
-    u = np.arange(-_ODDS_LIMIT, _ODDS_LIMIT + _ODDS_STEP, _ODDS_STEP).astype(d2.dtype)[None]
-    odds_variance = (snr * d2)[:, None]
-    integral = (xp.exp(-((u - log_odds[:, None]) ** 2) / (2 * odds_variance)) / (2 * np.cosh(u / 2))).sum(1)
-    terms = log_weight - snr * d2 / 8 + xp.log(d2 * integral * _ODDS_STEP / xp.sqrt(2 * np.pi * snr * d2))
-    return xp.log(input_variance) - (np.logaddexp.reduce if xp is np else jax.nn.logsumexp)(terms)
+    d2, log_weight, log_odds = (values[None] for values in neighbours)
+    u = np.arange(-_ODDS_LIMIT, _ODDS_LIMIT + _ODDS_STEP, _ODDS_STEP).astype(d2.dtype)[None, None]
+    odds_variance = snrs[:, None] * d2
+    density = xp.exp(-((u - log_odds[..., None]) ** 2) / (2 * odds_variance[..., None]))
+    integral = (density / (2 * np.cosh(u / 2))).sum(2) * _ODDS_STEP / xp.sqrt(2 * np.pi * odds_variance)
+    terms = log_weight - odds_variance / 8 + xp.log(d2 * integral)
+    return xp.log(input_variance) - (np.logaddexp.reduce if xp is np else jax.nn.logsumexp)(terms, 1)
 
 
 def _orbits(factor: Factor) -> tuple[np.ndarray, np.ndarray]:
@@ -269,20 +289,29 @@ def neg_log_mmse_function(factor: Factor) -> Callable[[Any], Any]:
     diameter = squared_distances(factor.points).max() ** 0.5
     concrete_moments: Any = _concrete_grid_moments(factor, representatives) if xp is np else None
 
-    def by_grid(snr: Any) -> Any:
-        half_width = xp.maximum(_MIN_HALF_WIDTH, xp.sqrt(snr * nearest) / 2 + _BOUNDARY_MARGIN)
+    def by_grid(snrs: Any) -> Any:
+        half_widths = xp.maximum(_MIN_HALF_WIDTH, xp.sqrt(snrs * nearest) / 2 + _BOUNDARY_MARGIN)
         if xp is np:
-            nodes = _node_count(factor, neighbours, snr, diameter)
-            moments = concrete_moments(snr, half_width, nodes)
+            moments = concrete_moments(snrs, half_widths, _node_counts(factor, neighbours, snrs, diameter))
         else:
-            moments = _traced_grid_moments(factor, snr, half_width)
+            moments = _traced_grid_moments(factor, snrs[0], half_widths[0])[None]
         return _neg_log_mmse_from_moments(xp, orbit_probabilities @ moments, input_variance)
 
-    def by_pairs(snr: Any) -> Any:
-        return _pairwise_neg_log_mmse(xp, neighbours, snr, input_variance)
+    def by_pairs(snrs: Any) -> Any:
+        return _pairwise_neg_log_mmse(xp, neighbours, snrs, input_variance)
+
+    def in_batches(snrs: np.ndarray) -> np.ndarray:
+        found = np.empty_like(snrs)
+        for rule, own in (
+            (by_grid, np.flatnonzero(snrs < switch)),
+            (by_pairs, np.flatnonzero(snrs >= switch)),
+        ):
+            for batch in (own[n : n + _SNRS_AT_ONCE] for n in range(0, len(own), _SNRS_AT_ONCE)):
+                found[batch] = rule(snrs[batch])
+        return found
 
     switch = separation_snr(factor)
     if xp is np:
-        return lambda snrs: np.array([by_grid(snr) if snr < switch else by_pairs(snr) for snr in snrs])
-    one_snr = jax.checkpoint(lambda snr: lax.cond(snr < switch, by_grid, by_pairs, snr))
+        return in_batches
+    one_snr = jax.checkpoint(lambda snr: lax.cond(snr < switch, by_grid, by_pairs, snr[None])[0])
     return lambda snrs: lax.map(one_snr, snrs)

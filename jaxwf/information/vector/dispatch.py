@@ -74,6 +74,16 @@ def backend() -> Literal["native", "jax"]:
     return "native" if _wants_native() and _on_cpu() and loading.load(Variant(float_dtype())) else "jax"
 
 
+def expects_native() -> bool:
+    """Whether the native kernel will be used unless its build fails. Unlike `backend`, this never waits."""
+    return _wants_native() and _on_cpu() and _has_compiler()
+
+
+@functools.cache  # each step of an ascent asks, and a search of the PATH is slow
+def _has_compiler() -> bool:
+    return bool(build.compiler_command())
+
+
 def kernels_name() -> str:
     """A name for the estimator's code, for the keys of caches: "jax", or the native library's file name.
 

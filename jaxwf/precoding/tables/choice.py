@@ -26,6 +26,7 @@ from jaxwf.precoding.rate_objective import prelog_in_bits
 from jaxwf.precoding.tables.menus import HEIGHT_STEP, HEIGHTS, RATIO_STEP, RATIOS, Menu
 from jaxwf.waterfilling.allocation import Allocation, allocate
 from jaxwf.waterfilling.demand import StreamDemand
+from jaxwf.waterfilling.load import Load
 from jaxwf.waterfilling.mercury import is_live
 
 
@@ -115,18 +116,18 @@ def scheduled(coordinates: Coordinates, menus: tuple[Menu, ...]) -> tuple[Point,
 
     `menus` holds one menu for each bundle of the coordinates' layout, whose groups have at most two streams.
     """
-    demand, rows, budget = _demand(coordinates, menus)
-    return _entries(coordinates, menus, rows, demand, allocate(demand, budget))
+    load, rows, budget = _demand(coordinates, menus)
+    return _entries(coordinates, menus, rows, load.demand, allocate(load, budget))
 
 
 @stage()
-def _demand(coordinates: Coordinates, menus: tuple[Menu, ...]) -> tuple[CurveDemand, list[Array], Budget]:
+def _demand(coordinates: Coordinates, menus: tuple[Menu, ...]) -> tuple[Load, list[Array], Budget]:
     """The demand of all pairs, the rows that they read in each menu, and the budget in the same units."""
     gains, layout = coordinates.gains, coordinates.layout
     curves = [
         menu_curves(menu, gains[np.transpose(bundle)]) for bundle, menu in zip(layout, menus, strict=True)
     ]
-    return CurveDemand.of(curves), [own.row for own in curves], coordinates.budget
+    return Load.of(CurveDemand.of(curves)), [own.row for own in curves], coordinates.budget
 
 
 @stage()

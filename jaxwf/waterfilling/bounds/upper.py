@@ -30,6 +30,7 @@ from jaxwf.waterfilling.allocation import Allocation, allocate
 from jaxwf.waterfilling.bounds.covering import covering_inputs
 from jaxwf.waterfilling.bounds.mixtures import tightened
 from jaxwf.waterfilling.bounds.segments import Modes, Segments
+from jaxwf.waterfilling.load import Load
 from jaxwf.waterfilling.mercury import Mercury, gaussian_streams, most_power
 from jaxwf.waterfilling.ordering import ranks
 
@@ -38,7 +39,7 @@ _UNREACHABLE = 1e6  # a log level that nothing reaches; unlike infinity, it keep
 
 
 @stage()
-def _capped_demand(prepared: PreparedProblem) -> Mercury:
+def _capped_demand(prepared: PreparedProblem) -> Load:
     """Gaussian water-filling in which each channel stops taking power once its capacity reaches `H(s)`."""
     prepared = _on_usable_modes(prepared)
     demand = Mercury.of(gaussian_streams(), prepared.gains, most_power(prepared.budget))
@@ -54,7 +55,7 @@ def _capped_demand(prepared: PreparedProblem) -> Mercury:
         saturation_levels = (jnp.asarray(entropy, lowest.dtype) + jnp.cumsum(lowest, 0)) / counts
         ceiling = saturation_levels.min(0, keepdims=True)
         demand = demand.replace(max_height=jnp.clip(ceiling - demand.activation_level, 0, demand.max_height))
-    return demand
+    return Load.of(demand)
 
 
 def _in_bits(prepared: PreparedProblem, limits: Array, allocation: Allocation) -> Array:
@@ -89,7 +90,7 @@ def _on_usable_modes(prepared: PreparedProblem) -> PreparedProblem:
 
 
 @stage()
-def _segments(prepared: PreparedProblem) -> tuple[Segments, Array]:
+def _segments(prepared: PreparedProblem) -> tuple[Load, Array]:
     """The demand of the tight bound, and the gains that it is built on."""
     prepared = _on_usable_modes(prepared)
     problem, dtype = prepared.problem, prepared.gains.dtype
@@ -102,7 +103,7 @@ def _segments(prepared: PreparedProblem) -> tuple[Segments, Array]:
         weakest = jnp.min(modes.gains[0], where=modes.live[0], initial=1 / jnp.maximum(max_power, _TINY))
         max_power += jnp.sqrt(2 * len(gains) * lax.stop_gradient(losses.overhead / weakest))
     max_power = lax.stop_gradient(max_power)
-    return Segments.of(modes, sum_rate, 2 * jnp.where(max_power > 0, max_power, 1)), gains
+    return Load.of(Segments.of(modes, sum_rate, 2 * jnp.where(max_power > 0, max_power, 1))), gains
 
 
 @stage()
@@ -126,8 +127,8 @@ def _bound(problem: Problem, tight: bool) -> tuple[Array, Array]:
     prepared = PreparedProblem.of(problem)
     if not tight:
         return _plain_bound(prepared, allocate(_capped_demand(prepared), prepared.budget))
-    segments, gains = _segments(prepared)
-    return _tight_bound(prepared, segments, gains, allocate(segments, prepared.budget))
+    load, gains = _segments(prepared)
+    return _tight_bound(prepared, load.demand, gains, allocate(load, prepared.budget))
 
 
 def has_tight_bound(problem: Problem) -> bool:

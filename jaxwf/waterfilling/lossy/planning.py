@@ -1,12 +1,14 @@
 """The level search on real hardware: once without any overflow, and again if some overflow would pay."""
 
+import functools
+import operator
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxwf._runtime import staging
-from jaxwf._runtime.staging import stage, stop_gradient, with_derivatives
+from jaxwf._runtime.staging import numpy_stage, stage, stop_gradient, with_derivatives
 from jaxwf.model.energy_budget import Budget
 from jaxwf.waterfilling.level import Level
 from jaxwf.waterfilling.load import Load, powers_at
@@ -61,9 +63,9 @@ def search_on_hardware(load: Load, budget: Budget) -> tuple[Load, Budget, Found]
     return node.on_battery(planned, neutral), planned, levels.battery._replace(converged=converged)
 
 
-@stage()
+@numpy_stage
 def _all(flags: list[Array]) -> Array:
-    return jnp.stack(flags).all()
+    return functools.reduce(operator.and_, flags)
 
 
 def _search(node: _Node, budget: Budget) -> _Levels:

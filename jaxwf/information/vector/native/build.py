@@ -63,11 +63,14 @@ def _run(command: Sequence[str]) -> bytes:
     return done.stdout
 
 
+def compiler_command() -> list[str]:
+    """The words of CXX, or else the first compiler on the PATH. The list is empty if there is neither."""
+    return shlex.split(os.environ.get("CXX", "")) or [name for name in _COMPILERS if shutil.which(name)][:1]
+
+
 def compiler(variant: Variant) -> tuple[list[str], bytes]:
     """The compiler's command, and its predefined macros, which name its version and instruction set."""
-    installed = [name for name in _COMPILERS if shutil.which(name)]
-    words = shlex.split(os.environ.get("CXX", "")) or installed[:1]
-    if not words:
+    if not (words := compiler_command()):
         raise BuildError(f"no C++ compiler was found (none of {', '.join(_COMPILERS)}, and CXX is not set)")
     list_macros = "-dM", "-E", "-x", "c++", os.devnull
     real = "double" if variant.dtype.itemsize == 8 else "float"
