@@ -25,7 +25,7 @@ Result = TypeVar("Result")
 
 # Numbers in the largest argument. Up to here, unoptimised code loses milliseconds a call and saves seconds.
 _FEW = 2**14
-# With more slots than this, unoptimised recursions run several times slower, which a sweep of calls would feel.
+# With more slots than this, unoptimised code runs several times slower, which a sweep of calls would feel.
 FEW_SLOTS = 512
 _QUICK: dict[str, Any] = {
     "xla_backend_optimization_level": 0,

@@ -1,8 +1,8 @@
 """Keep Python's cycle collector out of the way while JAX traces and compiles.
 
-Importing, tracing and lowering make a great many objects, of which nearly all stay alive in JAX's caches. They
-would set off full collections, each of which visits all of JAX's objects for a tenth of a second and frees
-next to nothing.
+Importing, tracing and lowering make a great many objects, of which nearly all stay alive in JAX's caches.
+They would set off full collections, each of which visits all of JAX's objects for a tenth of a second and
+frees next to nothing.
 """
 
 import contextlib

@@ -232,7 +232,7 @@ def precoded_score(
     Traced channels hide their own groups, so groups larger than pairs are taken from these, and then checked.
     """
     estimator, parts = _Estimator(receiver_of(problem), problem.field, sampling), []
-    links = _interference(channels)
+    links: Any = _interference(channels)
     # Under `grad` the links are concrete though the channels are not, and quadrature would miss derivatives.
     is_concrete = not is_traced((links, channels, problem.inputs))
     links = links if is_traced(links) else np.asarray(links)

@@ -83,7 +83,7 @@ class UserObjective:
 
     @property
     def is_slow_unoptimised(self) -> bool:
-        return not receiver_of(self.coordinates.prepared.problem).enumerates
+        return not receiver_of(self.coordinates.prepared.problem).samples_natively
 
     def with_draws(self, draws: Any) -> "UserObjective":
         return dataclasses.replace(self, draws=draws)

@@ -49,13 +49,15 @@ def allocate(demand: Demand | Load, budget: Budget) -> Allocation:
         load, planned, found = lossy.search_on_hardware(load, budget)
     found = differentiable(found, load, planned)
 
-    setting, *levels = _settled(load.radio, found, load.extent.is_logarithmic, peaks_converged)
+    setting, log_level, power_log_level, converged = _settled(
+        load.radio, found, load.extent.is_logarithmic, peaks_converged
+    )
     powers, totals = powers_at(load.demand, setting.power_level)
     share, duty = _within_budget(totals, setting.duty, budget)
     # The share corrects only rounding, so it leaves the derivatives alone.
     scaled = _scaled(powers, share)
     scaled = with_derivatives(lambda: with_value(scaled, powers), lambda: scaled)
-    return Allocation(scaled, *levels, duty, found.epochs.last)
+    return Allocation(scaled, log_level, power_log_level, converged, duty, found.epochs.last)
 
 
 @stage()

@@ -1,6 +1,8 @@
 """A demand as the battery sees it: through the radio, and as a few arrays with one entry for each slot.
 
-    battery's level ──Radio.asks──▶ level of the streams ──Demand──▶ their Uptake ──Radio.draw──▶ the slot's Uptake
+1. `Radio.asks` turns the battery's level into a level for the slot's streams.
+2. The demand gives the streams' `Uptake` at that level.
+3. `Radio.draw` turns that into the slot's uptake from the battery.
 
 The level search and the hardware work on an `Extent` and an `Uptake` alone, and those have the same form for
 every demand. So their compiled code serves all demands, and only the three small stages at the end of this

@@ -6,6 +6,7 @@ import pytest
 
 import jaxwf as wf
 from jaxwf.model.idle_reserve import TOLERANCE
+from jaxwf.waterfilling.allocation import allocate
 from jaxwf.waterfilling.bounds import upper
 from tests.hardware.nodes import assert_sound, long_node, thin_margin
 from tests.oracles import approx
@@ -74,6 +75,10 @@ def test_a_packet_is_spent_although_nothing_of_it_would_reach_the_last_slot():
 
 
 def test_the_bound_holds_even_if_its_search_fails(monkeypatch):
-    monkeypatch.setattr(upper, "_plain", lambda link: (0.0, 0 * link.gains, False))
+    def failed(demand, budget):
+        found = allocate(demand, budget)
+        return found._replace(powers=0 * found.powers, converged=False)
+
+    monkeypatch.setattr(upper, "allocate", failed)
     problem, compiled_afresh = thin_margin(566), jax.jit(lambda p: upper._bound.__wrapped__(p, False)[0])
     assert 1 < wf.mercury_water_flowing(problem).total_bits < compiled_afresh(problem) < np.inf

@@ -42,9 +42,7 @@ _TILT = 0.125
 _MIN_EXPONENT = -300
 # NumPy evaluates the grids of up to this many points on a line together. The limit bounds memory.
 _POINTS_AT_ONCE = 32
-_SNRS_AT_ONCE = (
-    20  # NumPy's batch: enough to hide the cost of its calls, and small enough to stay in the cache
-)
+_SNRS_AT_ONCE = 20  # enough to hide the cost of NumPy's calls, and few enough to stay in the cache
 _MOST_PLACES_PER_POINT = 4  # on a sparser lattice, most of the shared likelihoods would go unused
 
 # Neighbours form a planar graph, which has fewer than 3 edges per point. Twice that many pairs are examined.
@@ -302,10 +300,8 @@ def neg_log_mmse_function(factor: Factor) -> Callable[[Any], Any]:
 
     def in_batches(snrs: np.ndarray) -> np.ndarray:
         found = np.empty_like(snrs)
-        for rule, own in (
-            (by_grid, np.flatnonzero(snrs < switch)),
-            (by_pairs, np.flatnonzero(snrs >= switch)),
-        ):
+        for rule, applies in ((by_grid, snrs < switch), (by_pairs, ~(snrs < switch))):
+            own = np.flatnonzero(applies)
             for batch in (own[n : n + _SNRS_AT_ONCE] for n in range(0, len(own), _SNRS_AT_ONCE)):
                 found[batch] = rule(snrs[batch])
         return found

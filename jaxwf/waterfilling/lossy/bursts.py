@@ -64,7 +64,7 @@ class _State(NamedTuple):
 
 
 def _improved(overhead: Array, power: Array, worth: Array) -> tuple[Array, Array]:
-    """T for the given P and U, and whether it applies, which needs a positive worth and a positive overhead."""
+    """T for the given P and U, and whether it applies, which needs both a worth and an overhead."""
     pays = (worth > 0) & (overhead > 0)
     return jnp.log(jnp.where(pays, overhead + power, 1) / jnp.where(pays, worth, 1)), pays
 

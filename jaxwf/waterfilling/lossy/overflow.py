@@ -201,7 +201,8 @@ def amounts(budget: Budget, choice: Choice) -> Array:
 
 def differentiable_amounts(on: Load, budget: Budget, choice: Choice) -> Array:
     """`amounts`, with the first derivative that one Newton step at the solution gives."""
-    programme = _programme(*_knots_and_draws(on, choice.levels), budget, choice.reference, choice.unit)
+    knots, draws = _knots_and_draws(on, choice.levels)
+    programme = _programme(knots, draws, budget, choice.reference, choice.unit)
     slacks, multipliers = choice.point
     change = interior_point.newton_step(
         programme, choice.point, (slacks.battery * multipliers.battery).mean()
