@@ -117,3 +117,20 @@ def with_derivatives(differentiable: Callable[[], Value], value: Callable[[], Va
     Nothing can differentiate a staged call, so there the rules of differentiation are never even traced.
     """
     return value() if _is_staged() else differentiable()
+
+
+def computed_once(values: Value) -> Value:
+    """`values`, a pytree of floats that are costly to compute and have many uses.
+
+    On a CPU, XLA repeats a chain of elementwise operations inside every kernel that uses its result, and it
+    ignores `optimization_barrier` for that purpose. It does store the operands of a branch, so the values
+    pass through one that is always taken. The results of a stage are stored in any case.
+    """
+    if _is_staged():
+        return values
+
+    def through_a_branch(own: Value) -> Value:
+        always = lax.optimization_barrier(np.True_)
+        return lax.cond(always, lambda same: same, lambda other: jax.tree.map(lax.neg, other), own)
+
+    return lax.platform_dependent(values, cpu=through_a_branch, default=lambda same: same)

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxwf._runtime.staging import stage, stop_gradient, while_loop, with_derivatives
+from jaxwf._runtime.staging import computed_once, stage, stop_gradient, while_loop, with_derivatives
 from jaxwf.waterfilling.demand import Demand
 from jaxwf.waterfilling.level import Level
 from jaxwf.waterfilling.load import Extent, Load, Radio, Setting, Uptake, powers_at, worth_of
@@ -84,7 +84,7 @@ def find_thresholds(load: Load, overhead: Array) -> tuple[Bursts, Array]:
     (demand, extent, amplifier), fixed_overhead = stop_gradient((load, overhead))
 
     def one_round(state: _State) -> _State:
-        found = stop_gradient(_power_and_worth(demand, state.power_level))
+        found = computed_once(stop_gradient(_power_and_worth(demand, state.power_level)))
         return _one_round(amplifier, extent, fixed_overhead, state, *found)
 
     end = while_loop(lambda state: state.goes_on, one_round, _start(amplifier, extent, fixed_overhead))

@@ -24,7 +24,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxwf._runtime.staging import stage, stop_gradient, while_loop
+from jaxwf._runtime.staging import computed_once, stage, stop_gradient, while_loop
 from jaxwf.model.energy_budget import Budget
 from jaxwf.waterfilling.level import Level
 from jaxwf.waterfilling.load import Extent, Load, Radio, Uptake, powers_and_uptake
@@ -62,7 +62,9 @@ def find_levels(load: Load, budget: Budget) -> Found:
     extent, start = _start(radio, extent, store)
 
     def one_round(state: _State) -> _State:
-        return _one_round(radio, extent, store, state, powers_and_uptake(demand, state.asked)[1])
+        streams = powers_and_uptake(demand, state.asked)[1]
+        energy, slope = computed_once((streams.energy, streams.slope))
+        return _one_round(radio, extent, store, state, streams._replace(energy=energy, slope=slope))
 
     # A demand's static fields, such as the table of a traced constellation, can have derivatives too.
     return stop_gradient(_found(store, while_loop(lambda state: state.goes_on, one_round, start)))
@@ -140,7 +142,7 @@ def _one_round(radio: Radio, extent: Extent, store: Store, state: _State, stream
     probe = store.guess(extent, jumps is not None, bracket, shape, is_first, probe)
     # An epoch with nothing to spend goes straight to the low end, where nothing is demanded.
     probe = Level.where((balance.supply <= 0) & store.can_go_to_bottom(shape), bracket.low, probe)
-    bracket = bracket._replace(probe=Level.where(done | holds, bracket.probe, probe))
+    bracket = bracket._replace(probe=computed_once(Level.where(done | holds, bracket.probe, probe)))
     asked, converged, rounds = (
         radio.asks(store.slot_levels(bracket.probe, epochs)),
         done.all(),
