@@ -48,8 +48,20 @@ def instantiated(tangents: Any, primals: Any) -> Any:
 
 
 def with_value(value: Array, surrogate: Array) -> Array:
-    """An array that equals `value` but has the derivatives of `surrogate`, which must be finite."""
-    return lax.stop_gradient(value) + (surrogate - lax.stop_gradient(surrogate))
+    """An array that equals `value` but has the derivatives of `surrogate`.
+
+    If nothing is differentiated, the surrogate is not computed.
+    """
+    dtype = jnp.result_type(value, surrogate)
+    return _with_value(*jnp.broadcast_arrays(jnp.asarray(value, dtype), jnp.asarray(surrogate, dtype)))
+
+
+@jax.custom_jvp
+def _with_value(value: Array, surrogate: Array) -> Array:
+    return value
+
+
+_with_value.defjvp(lambda primals, tangents: (_with_value(*primals), tangents[1]))
 
 
 def nan_unless(valid: Array, value: Array) -> Array:

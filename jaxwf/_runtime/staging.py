@@ -90,15 +90,6 @@ def while_loop(goes_on: Callable[[Value], Array], step: Callable[[Value], Value]
     return state
 
 
-def repeat(times: int, step: Callable[[Value], Value], state: Value) -> Value:
-    """`lax.fori_loop`, for a `step` that calls stages."""
-    if not _is_staged():
-        return lax.fori_loop(0, times, lambda _, own: step(own), state)
-    for _ in range(times):
-        state = step(state)
-    return state
-
-
 def cond(condition: Array, if_true: Callable[[], Value], if_false: Callable[[], Value]) -> Value:
     """`lax.cond`, for branches that call stages."""
     if not _is_staged():

@@ -8,6 +8,12 @@ programme maximises the total worth. The battery b[n] is at least zero, and at m
 
 In Newton's equations for the barrier problem, t and the multipliers can be eliminated slot by slot. What is
 left is a tridiagonal system in b.
+
+The textbook's *guarded* step is shortened until no variable leaves its bounds. With thousands of slots some
+variable is nearly always in the way, and the method crawls. In a *bold* step, every variable takes the whole
+Newton step, or as much of it as its own bound allows. That needs half as many steps, and can start from the
+solution of a similar programme. Bold steps have no proof of convergence, so the caller falls back on guarded
+ones. The test for a solution is the same for both: a small duality gap at a feasible point.
 """
 
 import functools
@@ -22,11 +28,15 @@ from jaxtyping import Float
 from jaxwf._runtime.arrays import row_sum
 from jaxwf._runtime.scans import previous, upcoming
 
-_MAX_STEPS = 200  # About 25 suffice
-_GAP = 0.65  # Stop once the duality gap per slot and the infeasibility are below `epsilon ** _GAP`
+_MOST_GUARDED_STEPS = 200  # About 30 suffice
+_MOST_BOLD_STEPS = 40  # About 20 suffice from a cold start, and 10 from a warm one
+GAP = 0.65  # A solution has a duality gap per slot and an infeasibility below `epsilon ** GAP`
 _FIRST_BARRIER = 3.0  # times the highest expected price, so that the first steps are long. Empirical
-_TO_BOUNDARY = 0.99  # the share of the way to the nearest bound that a step may go
+_TO_BOUNDARY = 0.99  # the share of the way to the nearest bound that a guarded step may go
 _CENTRING = 0.03, 0.5  # the least and the greatest share of the gap that a step aims to leave
+_BOLD_SHARE = 0.1  # the least share of its value that a blocked bold step leaves to each variable. Empirical
+# Bold steps aim no lower than this share of the wanted gap, so that feasibility can catch up with the gap.
+_BOLD_FLOOR = 0.3
 
 
 _total = functools.partial(row_sum, few=16)  # so that the segments too are added explicitly
@@ -58,6 +68,9 @@ class Iterate(NamedTuple):
 
     def prices(self, programme: Programme) -> Float[Array, " N"]:
         return _total(programme.slope * self.multipliers.limit)
+
+    def inequalities_per_slot(self) -> int:
+        return sum(slack.size for slack in self.slacks) // self.slacks.battery.size
 
     def gap(self) -> Array:
         """The duality gap per slot: the sum of each slack times its multiplier."""
@@ -99,16 +112,16 @@ def newton_step(programme: Programme, point: Iterate, barrier: Array) -> Iterate
     Only the residuals have derivatives in the programme, so the step's derivative is that of the solution.
     """
     (t, rest, slack, b), (_, _, y, _) = point
-    weights, pulls = (
-        Bounded(*x) for x in zip(*((z / s, barrier / s) for s, z in zip(*point, strict=True)), strict=True)
-    )
+    inverses = jax.tree.map(jnp.reciprocal, point.slacks)
+    weights = jax.tree.map(jnp.multiply, point.multipliers, inverses)
+    pulls = jax.tree.map(lambda inverse: barrier * inverse, inverses)
     width, _, drop, _, kept, slope = lax.stop_gradient(programme)
 
     # If a slot's price changes by `change`, its draw changes by `free - compliance × change`.
     surplus = programme.price - programme.drop * t - point.prices(programme)[None]
     force = programme.width * surplus + pulls.taken - pulls.untaken
-    stiffness = width * drop + weights.taken + weights.untaken
-    free, compliance = _total(width * force / stiffness), _total(width**2 / stiffness)
+    give = jnp.reciprocal(width * drop + weights.taken + weights.untaken)
+    free, compliance = _total(width * force * give), _total(width**2 * give)
 
     draw = _total(programme.width * t)
     miss = (
@@ -145,7 +158,7 @@ def newton_step(programme: Programme, point: Iterate, barrier: Array) -> Iterate
 
     moved = kept * previous(d_b, 0)[None] - d_b[None]
     d_draw, d_price = settled(push - w * moved)
-    d_t = (force - width * d_price[None]) / stiffness
+    d_t = (force - width * d_price[None]) * give
     slacks = Bounded(d_t, -d_t, miss + moved - slope * d_draw[None], d_b)
     multipliers = (
         pull - z - weight * d
@@ -154,44 +167,85 @@ def newton_step(programme: Programme, point: Iterate, barrier: Array) -> Iterate
     return Iterate(slacks, Bounded(*multipliers))
 
 
-def solve(programme: Programme, dearest: Array) -> tuple[Iterate, Array]:
-    """The solution, and whether it was reached.
+def _centred_segments(programme: Programme, prices: Array, barrier: Array) -> tuple[Array, Array]:
+    """`t` and `1 - t` where each segment's own barrier would put them, at these `prices`."""
+    surplus = programme.width * (programme.price - programme.drop / 2 - prices) / barrier
+    less = 2 / (2 + abs(surplus) + jnp.hypot(surplus, 2))
+    return jnp.where(surplus > 0, 1 - less, less), jnp.where(surplus > 0, less, 1 - less)
 
-    The method starts well inside the bounds, but not feasible. It stalls unless its first multipliers are as
-    large as the final ones, so `dearest` estimates the highest price at which a slot will draw anything.
+
+def cold_start(programme: Programme, dearest: Array) -> Iterate:
+    """A point that is well inside the bounds, but not feasible.
+
+    The method stalls unless its first multipliers are as large as the final ones, so `dearest` estimates the
+    highest price at which a slot will draw anything.
     """
     one, barrier = jnp.ones_like(programme.offset), _FIRST_BARRIER * dearest
-    # Each segment starts where its own barrier would put it, at that price.
-    surplus = programme.width * (programme.price - programme.drop / 2 - dearest) / barrier
-    less = 2 / (2 + abs(surplus) + jnp.hypot(surplus, 2))
-    taken, untaken = jnp.where(surplus > 0, 1 - less, less), jnp.where(surplus > 0, less, 1 - less)
-    slacks = Bounded(taken, untaken, one, one[0])
-    count = sum(x.size for x in slacks) // one.shape[1]
-    tolerance = jnp.finfo(one.dtype).eps ** _GAP
+    slacks = Bounded(*_centred_segments(programme, dearest, barrier), one, one[0])
+    return Iterate(slacks, jax.tree.map(lambda slack: barrier / slack, slacks))
 
-    def step(state: tuple) -> tuple:
-        point, length, infeasible, _, steps = state
-        change = newton_step(programme, point, jnp.clip((1 - length) ** 2, *_CENTRING) * point.gap() / count)
-        shares = jax.tree.leaves(jax.tree.map(lambda d, x: list(jnp.atleast_2d(-d / x)), change, point))
-        shrink = functools.reduce(jnp.maximum, shares).max()
-        length = _TO_BOUNDARY / jnp.maximum(shrink, _TO_BOUNDARY)
-        moved = jax.tree.map(lambda x, d: x + length * d, point, change)
-        is_sound = jnp.isfinite(moved.gap())
-        point, infeasible = (
-            jax.tree.map(lambda a, b: jnp.where(is_sound, a, b), moved, point),
-            infeasible * (1 - length),
-        )
-        reached = (point.gap() < tolerance) & (infeasible < tolerance)
-        return point, length, infeasible, reached, jnp.where(is_sound, steps + 1, _MAX_STEPS)
 
-    start = (
-        Iterate(slacks, jax.tree.map(lambda x: barrier / x, slacks)),
-        one[0, 0] / 2,
-        one[0, 0],
-        jnp.array(False),
-        jnp.int32(0),
+def warm_start(programme: Programme, point: Iterate) -> Iterate:
+    """The `point` of a programme that differed from this one only in the segments after the first."""
+    barrier = point.gap() / point.inequalities_per_slot()
+    centred = _centred_segments(programme, point.prices(programme)[None], barrier)
+
+    def with_segments(old: Bounded, taken: Array, untaken: Array) -> Bounded:
+        return old._replace(taken=taken.at[0].set(old.taken[0]), untaken=untaken.at[0].set(old.untaken[0]))
+
+    return Iterate(
+        with_segments(point.slacks, *centred),
+        with_segments(point.multipliers, *(barrier / slack for slack in centred)),
     )
-    point, _, _, reached, steps = lax.while_loop(
-        lambda state: ~state[3] & (state[4] < _MAX_STEPS), step, start
+
+
+class _State(NamedTuple):
+    point: Iterate
+    gap: Array
+    room: Array  # the share of the last Newton step that no bound was in the way of
+    infeasible: Array  # the share of the first infeasibility that may be left
+    steps: Array
+
+
+def _room(point: Iterate, change: Iterate) -> Array:
+    """The share of `change`, at most 1, that keeps every variable inside its bound."""
+    shares = jax.tree.leaves(jax.tree.map(lambda d, x: list(jnp.atleast_2d(-d / x)), change, point))
+    return _TO_BOUNDARY / jnp.maximum(functools.reduce(jnp.maximum, shares).max(), _TO_BOUNDARY)
+
+
+def _one_step(programme: Programme, wanted_gap: Array, is_bold: Array, state: _State) -> _State:
+    point = state.point
+    aim = jnp.clip((1 - state.room) ** 2, *_CENTRING) * state.gap
+    aim = jnp.where(is_bold, jnp.maximum(aim, _BOLD_FLOOR * wanted_gap), aim)
+    change = newton_step(programme, point, aim / point.inequalities_per_slot())
+    room = _room(point, change)
+    is_sound, is_held_back = room > 0, is_bold & (room < 1)  # A step that has overflowed is not sound.
+    length, least = jnp.where(is_bold, 1, room), _BOLD_SHARE * is_held_back.astype(room.dtype)
+    slacks, multipliers = jax.tree.map(
+        lambda x, d: jnp.where(is_sound, jnp.maximum(x + length * d, least * x), x), point, change
     )
-    return point, reached
+    # Where the smaller of t and 1 - t has been held back, the larger one must follow it.
+    t, rest = slacks.taken, slacks.untaken
+    slacks = slacks._replace(taken=jnp.where(t < rest, t, 1 - rest), untaken=jnp.where(t < rest, 1 - t, rest))
+    moved = Iterate(slacks, multipliers)
+    # The constraints are linear, so a step removes the share `length` of their violation.
+    infeasible = jnp.where(is_held_back | ~is_sound, 1, state.infeasible * (1 - length))
+    return _State(
+        moved, moved.gap(), room, infeasible, jnp.where(is_sound, state.steps + 1, _MOST_GUARDED_STEPS)
+    )
+
+
+def solve(programme: Programme, start: Iterate, wanted_gap: Array, is_bold: Array) -> tuple[Iterate, Array]:
+    """The last point, and whether it is feasible with a duality gap per slot below `wanted_gap`."""
+    one = jnp.ones_like(wanted_gap)
+    most_steps = jnp.where(is_bold, _MOST_BOLD_STEPS, _MOST_GUARDED_STEPS)
+
+    def is_solved(state: _State) -> Array:
+        return (state.gap < wanted_gap) & (state.infeasible < jnp.finfo(one.dtype).eps ** GAP)
+
+    end = lax.while_loop(
+        lambda state: ~is_solved(state) & (state.steps < most_steps),
+        functools.partial(_one_step, programme, wanted_gap, is_bold),
+        _State(start, start.gap(), one / 2, one, jnp.int32(0)),
+    )
+    return end.point, is_solved(end)

@@ -9,6 +9,9 @@ The search therefore runs with no such overflow, and its levels show whether som
 quadratic programme finds the amounts, and the search runs again with them. The programme interpolates each
 slot's demand between a few levels, the *knots*, which each pass centres on the level that the last one found.
 An error in the amounts costs bits only in the second order, and never makes the schedule infeasible.
+
+Each pass starts from the solution of the one before, and takes the bold steps of `interior_point`. About one
+problem in a hundred defeats those. The passes then begin again, each from a cold start with guarded steps.
 """
 
 from typing import NamedTuple
@@ -22,7 +25,7 @@ from jaxtyping import Float
 from jaxwf._runtime import staging
 from jaxwf._runtime.arrays import with_value
 from jaxwf._runtime.scans import previous, upcoming
-from jaxwf._runtime.staging import stage
+from jaxwf._runtime.staging import computed_once, stage
 from jaxwf.model.battery import at_most
 from jaxwf.model.energy_budget import Budget
 from jaxwf.waterfilling.level import Level
@@ -32,7 +35,10 @@ from jaxwf.waterfilling.lossy.bursts import Bursts
 from jaxwf.waterfilling.lossy.interior_point import Programme
 
 _OFFSETS = np.array([0.01, 0.05, 0.2, 0.6, 1.6, 5.0])  # the distances of the knots from a slot's level
-_PASSES = 3  # Each pass squares the error in the levels
+# Each pass squares the error in the levels, so an early one need only be solved as closely as its knots allow.
+# These are the duality gaps of the bold passes, as powers of epsilon.
+_GAPS = np.array([0.26, 0.44, interior_point.GAP])
+_PASSES = len(_GAPS)
 # The logs of the highest and the lowest price of energy, over the reference price. The first bounds the price
 # in a slot that has no energy, and the second stands for free energy.
 _DEAREST, _CHEAPEST = 12.0, -30.0
@@ -97,7 +103,7 @@ def _knots_and_draws(on: Load, levels: Array) -> tuple[Array, Array]:
     """The knots around `levels`, and what each slot draws at each. `on` is the demand behind its `Bursts`."""
     assert isinstance(on.radio, Bursts)
     knots = _knots(on.radio, levels)
-    return knots, lax.map(lambda level: on.energy(Level.at(level)), knots)
+    return knots, lax.map(lambda level: computed_once(on.energy(Level.at(level))), knots)
 
 
 def _programme(knots: Array, draws: Array, budget: Budget, reference: Array, unit: Array) -> Programme:
@@ -135,6 +141,15 @@ def undecided(like: Float[Array, " N"]) -> Choice:
     return Choice(0 * one, 0 * one[0], one[0], interior_point.Iterate(ones, ones), 0 * one, jnp.array(True))
 
 
+class _Pass(NamedTuple):
+    """The state before a pass."""
+
+    choice: Choice  # that of the pass before. The first pass finds only the programme's scales in it
+    levels: Array  # around which to place the knots
+    number: Array
+    goes_on: Array
+
+
 def choose(on: Load, budget: Budget, levels: Array, draws: Array) -> Choice:
     """Solve for the overflow, starting from the slots' `levels` and `draws` in the optimum without any.
 
@@ -142,10 +157,11 @@ def choose(on: Load, budget: Budget, levels: Array, draws: Array) -> Choice:
     """
     start, dearest = _before_any_pass(on.radio, budget, levels, draws)
 
-    def one_pass(state: tuple[Choice, Array]) -> tuple[Choice, Array]:
-        return _solved(*_knots_and_draws(on, state[1]), budget, dearest, *state)
+    def one_pass(state: _Pass) -> _Pass:
+        knots, draws = _knots_and_draws(on, state.levels)
+        return _solved(knots, draws, budget, dearest, start.levels, state)
 
-    return _within_reach(budget, staging.repeat(_PASSES, one_pass, start)[0])
+    return _within_reach(budget, staging.while_loop(lambda state: state.goes_on, one_pass, start).choice)
 
 
 def _in_range(levels: Array, reference: Array) -> Array:
@@ -153,10 +169,8 @@ def _in_range(levels: Array, reference: Array) -> Array:
 
 
 @stage()
-def _before_any_pass(
-    bursts: Bursts, budget: Budget, levels: Array, draws: Array
-) -> tuple[tuple[Choice, Array], Array]:
-    """A choice with only the programme's scales, the first pass's levels, and the highest price to expect."""
+def _before_any_pass(bursts: Bursts, budget: Budget, levels: Array, draws: Array) -> tuple[_Pass, Array]:
+    """The first state, and the highest price to expect."""
     unit = _unit(budget)
     spent = jnp.log(draws / unit / len(draws)) - levels
     reference = -jax.nn.logsumexp(jnp.where(draws > 0, spent, -jnp.inf))
@@ -166,19 +180,33 @@ def _before_any_pass(
     # A slot with energy left over has an infinite level. The overflow will give it a finite one, so its knots
     # start a little above the reference level.
     levels = jnp.where(jnp.isfinite(levels), levels, reference + float(_OFFSETS[-2]))
-    return (undecided(levels)._replace(reference=reference, unit=unit), _in_range(levels, reference)), dearest
+    scales = undecided(levels)._replace(reference=reference, unit=unit)
+    return _Pass(scales, _in_range(levels, reference), jnp.int32(0), jnp.array(True)), dearest
 
 
 @stage()
 def _solved(
-    knots: Array, draws: Array, budget: Budget, dearest: Array, last: Choice, levels: Array
-) -> tuple[Choice, Array]:
-    """The choice for the `knots` around `levels`, and the levels that it gives to the slots."""
-    reference, unit = last.reference, last.unit
+    knots: Array, draws: Array, budget: Budget, dearest: Array, first_levels: Array, state: _Pass
+) -> _Pass:
+    """One pass, given the `draws` at the `knots` around the state's levels."""
+    last, levels, number, _ = state
+    reference, unit, is_bold = last.reference, last.unit, number < _PASSES
     programme = _programme(knots, draws, budget, reference, unit)
-    point, converged = interior_point.solve(programme, dearest)
+    start = lax.cond(
+        is_bold & (number > 0),
+        lambda: interior_point.warm_start(programme, last.point),
+        lambda: interior_point.cold_start(programme, dearest),
+    )
+    gaps = jnp.asarray(jnp.finfo(unit.dtype).eps ** _GAPS, unit.dtype)
+    point, converged = interior_point.solve(programme, start, gaps[jnp.minimum(number, _PASSES - 1)], is_bold)
     choice = Choice(levels, reference, unit, point, unit * point.slacks.battery, converged)
-    return choice, _in_range(reference - jnp.log(point.prices(programme)), reference)
+
+    begins_again = is_bold & ~converged
+    levels = jnp.where(
+        begins_again, first_levels, _in_range(reference - jnp.log(point.prices(programme)), reference)
+    )
+    number = jnp.where(begins_again, _PASSES, number + 1)
+    return _Pass(choice, levels, number, begins_again | (number % _PASSES > 0))
 
 
 @stage()
