@@ -124,4 +124,6 @@ def computed_once(values: Value) -> Value:
         always = lax.optimization_barrier(np.True_)
         return lax.cond(always, lambda same: same, lambda other: jax.tree.map(lax.neg, other), own)
 
+    if mode() is Mode.CPU_TRACE:
+        return through_a_branch(values)
     return lax.platform_dependent(values, cpu=through_a_branch, default=lambda same: same)

@@ -17,7 +17,7 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from jaxwf._runtime.records import Record
-from jaxwf._runtime.staging import stage, with_derivatives
+from jaxwf._runtime.staging import computed_once, stage, with_derivatives
 from jaxwf.waterfilling.demand import Demand, Jumps, slot_totals
 from jaxwf.waterfilling.level import Level
 
@@ -84,7 +84,7 @@ class Load(NamedTuple):
 
     def energy(self, level: Level) -> Float[Array, " N"]:
         """What each slot takes from the battery. This is the form that is differentiated."""
-        radiated = slot_totals(self.demand.powers(self.radio.asks(level)))
+        radiated = slot_totals(computed_once(self.demand.powers(self.radio.asks(level))))
         return self.radio.draw(level, Uptake(radiated, jnp.zeros_like(radiated))).energy
 
 

@@ -27,6 +27,7 @@ from jaxtyping import Float
 
 from jaxwf._runtime.arrays import row_sum
 from jaxwf._runtime.scans import previous, upcoming
+from jaxwf._runtime.staging import computed_once
 
 _MOST_GUARDED_STEPS = 200  # About 30 suffice
 _MOST_BOLD_STEPS = 40  # About 20 suffice from a cold start, and 10 from a warm one
@@ -118,12 +119,12 @@ def newton_step(programme: Programme, point: Iterate, barrier: Array) -> Iterate
     width, _, drop, _, kept, slope = lax.stop_gradient(programme)
 
     # If a slot's price changes by `change`, its draw changes by `free - compliance × change`.
-    surplus = programme.price - programme.drop * t - point.prices(programme)[None]
+    prices, draw = computed_once((point.prices(programme), _total(programme.width * t)))
+    surplus = programme.price - programme.drop * t - prices[None]
     force = programme.width * surplus + pulls.taken - pulls.untaken
     give = jnp.reciprocal(width * drop + weights.taken + weights.untaken)
-    free, compliance = _total(width * force * give), _total(width**2 * give)
+    free, compliance = computed_once((_total(width * force * give), _total(width**2 * give)))
 
-    draw = _total(programme.width * t)
     miss = (
         programme.offset
         + programme.kept * previous(b, 0)[None]
@@ -146,7 +147,7 @@ def newton_step(programme: Programme, point: Iterate, barrier: Array) -> Iterate
 
     # The Hessian in (b[n - 1], b[n]), as a sum over pairs of limits in which nothing cancels.
     i, j = np.triu_indices(len(slope), 1)
-    rows = jnp.concatenate([w, w[i] * w[j] * compliance[None]]) / total[None]
+    rows = jnp.stack([*w, *(w[a] * w[b] * compliance for a, b in zip(i, j, strict=True))]) / total[None]
     earlier = jnp.concatenate([kept, kept[i] * slope[j] - kept[j] * slope[i]])
     own = jnp.concatenate([jnp.ones_like(kept), slope[j] - slope[i]])
     right = (

@@ -125,9 +125,8 @@ def _one_round(radio: Radio, extent: Extent, store: Store, state: _State, stream
     # An epoch is done when its balance holds, or when no other level could do better.
     eps, holds = jnp.finfo(width.dtype).eps, balance.holds(width)
     if ramp_slope is not None:  # A ramp is so steep that the rounding of a Level leaves a residual.
-        holds |= (
-            abs(balance.residual) <= 4 * eps**2 * (abs(bracket.probe.coarse) + shape.fall + 1) * ramp_slope
-        )
+        of_level = 4 * eps**2 * (abs(bracket.probe.coarse) + shape.fall + 1) * ramp_slope
+        holds |= abs(balance.residual) <= of_level + store.rounding(epochs)
     if extent.tolerance is not None:
         holds |= abs(balance.residual) < extent.tolerance * balance.supply
     holds &= shape.is_sound

@@ -31,6 +31,7 @@ from jaxwf.waterfilling.search.bracket import LOOSE, Balance, Bracket
 # If leakage lowers the log level along an epoch by more than this, `LeakyStore.guess` chooses a probe that
 # splits the epoch near its middle. Empirical.
 _LONG_FALL = 8.0
+_ROUNDINGS = 4  # the error of one slot's change of charge, in units of the float's epsilon
 _LONG_STEP = 0.7  # the share of its bracket beyond which `NoStore.guess` distrusts a step. Empirical
 
 
@@ -99,6 +100,10 @@ class Store(Record):
     def _final_charge(self, epochs: Epochs) -> Array:
         """What the last slot of an epoch carries out; zero in the other slots."""
         return jnp.where(epochs.ends & epochs.full, self.carry_limit, 0)
+
+    def rounding(self, epochs: Epochs) -> Array:
+        """The residual that `run` cannot tell from zero, because it is lost in the epoch's final charge."""
+        return _ROUNDINGS * jnp.finfo(self.arrivals.dtype).eps * self._final_charge(epochs)[epochs.last]
 
     def _kept(self, charge: Array) -> Array:
         """What is left of a `charge` one slot later."""
@@ -268,6 +273,9 @@ class NoStore(Store):
 
     def lowest_level(self, extent: Extent) -> Array:
         return jnp.minimum(extent.first_level.coarse, extent.top)
+
+    def rounding(self, epochs: Epochs) -> Array:
+        return jnp.zeros_like(self.arrivals)
 
     def supply(self, epochs: Epochs) -> Array:
         return self.arrivals
