@@ -10,8 +10,8 @@ from jax import Array, lax
 from scipy.stats import ortho_group
 
 import jaxwf as wf
-from benchmarks.plain import plain_bits, symbol_table
 from benchmarks.timing import fastest, header, row
+from jaxwf.baselines.plain_monte_carlo import plain_bits, symbol_table
 
 CASES = {
     "BPSK, 4-, 16-, 32-PAM": [wf.pam(q) for q in (2, 4, 16, 32)],

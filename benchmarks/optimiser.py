@@ -10,8 +10,8 @@ import optax
 from jax import Array, lax
 
 import jaxwf as wf
-from benchmarks.plain import plain_bits, symbol_table
 from benchmarks.timing import header, row, seconds
+from jaxwf.baselines.plain_monte_carlo import plain_bits, symbol_table
 from jaxwf.model.prepared_problem import PreparedProblem, time_last
 from jaxwf.precoding.coordinates import Coordinates
 from jaxwf.precoding.unitary import turned
