@@ -32,6 +32,6 @@ def plain_bits(channel: Array, key: Array, symbols: Array, samples: int) -> Arra
     pick, shake = jax.random.split(key)
     noise = jax.random.normal(shake, (samples, images.shape[1]), images.dtype)
     received = images[jax.random.randint(pick, (samples,), 0, len(symbols))] + noise
-    log_likelihood = jnp.matmul(received, images.T, precision="highest") - 0.5 * (images**2).sum(1)
+    log_likelihood = jnp.matmul(received, images.T, precision="highest") - 0.5 * (images**2).sum(1)[None]
     own = 0.5 * ((received**2).sum(1) - (noise**2).sum(1))
     return (jnp.mean(own - jax.nn.logsumexp(log_likelihood, 1)) + math.log(len(symbols))) / math.log(2)

@@ -90,3 +90,23 @@ def compare(
     from jaxwf.cli import comparing
 
     comparing.compare(options, names, is_default=not methods)
+
+
+@app.command("check-device")
+def check_device(
+    quick: Annotated[
+        bool,
+        typer.Option("--quick", metavar=NO_VALUE, help="Check one link and receiver; time a small batch."),
+    ] = False,
+    json: Annotated[bool, typer.Option("--json", metavar=NO_VALUE, help="Print one JSON object.")] = False,
+) -> None:
+    """Check and time the JAX kernels on a GPU, or on the CPU if there is none.
+
+    It takes a few minutes, and prints a report to paste into an issue. The exit status is 1 if a check fails.
+    """
+    from jaxwf.cli import device_check
+
+    device_check.prepare_process()
+    from jaxwf.cli.device_check import command
+
+    raise typer.Exit(0 if command.check_device(quick, json) else 1)
