@@ -58,6 +58,7 @@ nav:
           - notebooks/4_harvest_trace.md
           - notebooks/5_design.md
           - notebooks/6_your_own_experiment.md
+          - notebooks/7_check_a_gpu.md
   - Reference:
       - command-line.md
       - api.md
