@@ -29,12 +29,15 @@ _KEYS = 16
 # Student's t for that spread passes 5 about once in 6000 tries. The keys are fixed, so every sound device has
 # the same sampling errors, and passing is not left to chance.
 STANDARD_ERRORS = 5
-# Twice the largest standard error of one sound estimate on these channels, for the rate or its gradient. A
+# About twice the largest standard error of one sound estimate on these channels, of a rate or a gradient. A
 # larger one is not believed, because a noisy device would otherwise widen its own tolerance.
 LARGEST_STDERR = 0.012
 # The allowance for rounding, in machine epsilons. A CPU uses up to 40, and a GPU's exponentials and
 # logarithms may be a few times less exact. Rounding one operand to TF32 costs up to 4096 of float32's.
 _ROUNDING = 256
+# The linear receiver's rate is a difference of cross-entropies of several bits, however weak the channel is.
+# So its allowance is never below this many epsilons, which is one rounding of each of the two.
+_LEAST_LINEAR_ROUNDING = 16
 
 
 class Estimates(NamedTuple):
@@ -76,22 +79,24 @@ def compare(
     known: KnownChannels, found: Estimates, precision: str, in_float64: Estimates | None = None
 ) -> list[Comparison]:
     """Compare `found` with quadrature, and with the estimates `in_float64` if those are given."""
-    # On a weak channel G the gradient is proportional to G, and its rounding error shrinks with it.
-    rounding = _ROUNDING * float(np.finfo(precision).eps) * np.minimum(norms(known.channels), 1)
+    # On a weak channel G the rate and the gradient shrink with G, and so do their rounding errors.
+    eps = float(np.finfo(precision).eps)
+    rate_rounding = gradient_rounding = _ROUNDING * eps * np.minimum(norms(known.channels), 1)
+    if known.receiver == "linear":
+        rate_rounding = np.maximum(rate_rounding, _LEAST_LINEAR_ROUNDING * eps)
 
-    def tolerance(stderr: np.ndarray, reference_error: float) -> np.ndarray:
-        believed = np.minimum(stderr, LARGEST_STDERR / np.sqrt(_KEYS))
-        return STANDARD_ERRORS * believed + rounding + reference_error
+    def sampling(stderr: np.ndarray) -> np.ndarray:
+        return STANDARD_ERRORS * np.minimum(stderr, LARGEST_STDERR / np.sqrt(_KEYS))
 
-    rate_tolerance = tolerance(found.bits_stderr, quadrature.RATE_ACCURACY)
-    gradient_tolerance = tolerance(found.gradient_stderr, quadrature.GRADIENT_ACCURACY)
+    rate_tolerance = sampling(found.bits_stderr) + rate_rounding + quadrature.RATE_ACCURACY
+    gradient_tolerance = sampling(found.gradient_stderr) + gradient_rounding + quadrature.GRADIENT_ACCURACY
     rows = [
         ("rate", abs(found.bits - known.bits), rate_tolerance),
         ("gradient", norms(found.gradients - known.gradients), gradient_tolerance),
     ]
     if in_float64 is not None:
         rows += [
-            ("rate against float64", abs(found.bits - in_float64.bits), rounding),
-            ("gradient against float64", norms(found.gradients - in_float64.gradients), rounding),
+            ("rate against float64", abs(found.bits - in_float64.bits), rate_rounding),
+            ("gradient against float64", norms(found.gradients - in_float64.gradients), gradient_rounding),
         ]
     return [Comparison.worst(*row, known.decibels) for row in rows]
