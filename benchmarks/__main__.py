@@ -6,7 +6,7 @@ import platform
 
 import jax
 
-from benchmarks import answer, bounds, closed_form, estimator, kernel, memory, optimiser, tables
+from benchmarks import answer, bounds, closed_form, estimator, kernel, memory, optimiser, scaling, tables
 
 BENCHMARKS = {
     "answer": answer,
@@ -16,6 +16,7 @@ BENCHMARKS = {
     "optimiser": optimiser,
     "tables": tables,
     "memory": memory,
+    "scaling": scaling,
     "bounds": bounds,
 }
 

@@ -1,18 +1,14 @@
 """Peak memory: XLA's scratch space as the work grows, and whole processes on the largest cases."""
 
-import multiprocessing
-import resource
-import sys
 import time
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 
 import jax
 import numpy as np
 
 import jaxwf as wf
 from benchmarks.closed_form import PAPER, problem
-from benchmarks.timing import header, row
+from benchmarks.timing import header, in_own_process, peak_bytes, row
 
 
 def _rayleigh(*shape: int) -> np.ndarray:
@@ -40,9 +36,8 @@ def _large_array() -> str:
 def _measured(work: Callable[[], str]) -> tuple[str, ...]:
     jax.config.update("jax_enable_x64", True)
     start, result = time.perf_counter(), work()
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     device = (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use")
-    memory = f"{peak / 1e9:.2f}" + (f" (device {device / 1e9:.2f})" if device else "")
+    memory = f"{peak_bytes() / 1e9:.2f}" + (f" (device {device / 1e9:.2f})" if device else "")
     return memory, f"{time.perf_counter() - start:.0f}", result
 
 
@@ -66,6 +61,4 @@ def run(quick: bool) -> None:
         "16×16 16-QAM, N = 100, `group_size=2`": _large_array,
     }
     for name, work in cases.items():
-        # A process started from a small server, since one started from here would inherit this one's peak.
-        with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
-            row(name, *pool.submit(_measured, work).result())
+        row(name, *in_own_process(_measured, work))

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import jaxwf as wf
+from jaxwf.model.problem import numpy_decomposition
 
 GOOD = {"gains": np.ones((3, 2)), "energy": np.ones(3), "inputs": "bpsk"}
 
@@ -62,3 +63,33 @@ def test_it_is_an_immutable_pytree():
     assert jax.vmap(lambda one: one.energy.sum())(stack).tolist() == [3, 6]
     with pytest.raises(ValueError, match="stack of problems"):
         wf.mercury_water_flowing(stack)
+
+
+@pytest.mark.parametrize(
+    "shape, streams", [((3, 2, 2), 2), ((3, 2, 1, 3), 2), ((3, 4, 3), 2), ((3, 2, 2), 3)]
+)
+def test_numpy_and_jax_decompose_a_channel_alike(shape, streams):
+    real, imaginary = np.random.default_rng(0).normal(size=(2, *shape))
+    problem = wf.Problem(real + 1j * imaginary, energy=np.ones(3), inputs=["qpsk"] * streams)
+    gains, directions = numpy_decomposition(problem)
+    assert jax.jit(numpy_decomposition)(problem) is None
+    np.testing.assert_allclose(gains, jax.jit(lambda own: own.gains)(problem), atol=1e-13, strict=True)
+    received = np.asarray(problem.channels) @ np.asarray(
+        directions
+    )  # H U has orthogonal columns of length √λ
+    expected = np.asarray(gains)[..., None] * np.eye(streams)
+    np.testing.assert_allclose(received.conj().mT @ received, expected, atol=1e-12)
+
+
+def test_a_problem_keeps_its_values_when_the_callers_array_changes():
+    energy = np.ones(4096)
+    problem = wf.Problem(gains=np.ones((4096, 1)), energy=energy, inputs="bpsk")
+    energy[:] = 7
+    assert (np.asarray(problem.energy) == 1).all()
+
+
+def test_channels_that_an_update_has_made_nan_give_nan():
+    problem = wf.Problem(np.ones((3, 2, 2)), energy=np.ones(3), inputs="bpsk")
+    broken = jax.tree.map(lambda leaf: leaf * np.nan if leaf.ndim == 3 else leaf, problem)
+    found = wf.mercury_water_flowing(broken)
+    assert np.isnan(found.total_bits) and not found.converged

@@ -13,7 +13,10 @@ from jaxwf.model.prepared_problem import PreparedProblem
 from jaxwf.waterfilling.allocation import allocate
 from jaxwf.waterfilling.demand import Demand, Jumps, ramp_width
 from jaxwf.waterfilling.level import Level
-from jaxwf.waterfilling.mercury import water_fill
+from jaxwf.waterfilling.load import Load, powers_and_uptake
+from jaxwf.waterfilling.lossy import search_on_hardware
+from jaxwf.waterfilling.mercury import Mercury, most_power, water_fill
+from jaxwf.waterfilling.peak import peak_limited
 from jaxwf.waterfilling.search import rounds
 from tests.hardware.nodes import random_node
 from tests.oracles import approx
@@ -103,3 +106,31 @@ def test_a_slot_alone_settles_where_a_weak_stream_joins_a_saturated_one(monkeypa
         found = fill(Budget.separate(jnp.full(1024, power)))
         assert found.converged
         np.testing.assert_allclose(found.powers.sum((0, 1)), power, rtol=1e-12)
+
+
+def test_a_radios_slope_is_the_derivative_of_its_draw():
+    """The levels sweep through sleep, both parts of the duty cycle's ramp, fresh energy and the peak."""
+
+    @jax.jit
+    def slopes(problem):
+        prepared = PreparedProblem.of(problem)
+        budget = prepared.budget._replace(losses=prepared.budget.losses._replace(room=None))
+        load = Load.of(Mercury.of(prepared.streams(), prepared.gains, most_power(budget)))
+        load = search_on_hardware(peak_limited(load, budget.peak)[0], budget)[0]
+        threshold = load.radio.bursts.threshold.coarse
+        on_ramps = jnp.array([0.1, 0.9]) * ramp_width(threshold)
+        delta = jnp.log(problem.hardware.charge_efficiency)
+
+        def at(offset):
+            level = Level(threshold, offset + 0 * threshold).plus(0.0)
+            uptake = load.radio.draw(level, powers_and_uptake(load.demand, load.radio.asks(level))[1])
+            moved = jax.jvp(
+                lambda fine: load.energy(level._replace(fine=fine)), (level.fine,), (1 + 0 * threshold,)
+            )
+            return uptake.slope, moved[1]
+
+        return jax.lax.map(at, jnp.concatenate([on_ramps, on_ramps + delta, jnp.linspace(-1.1, 4, 20)]))
+
+    found = np.array([slopes(random_node(seed, SLOTS)) for seed in range(20)])
+    np.testing.assert_allclose(found[:, 0], found[:, 1], rtol=1e-12)
+    assert (found == 0).any() and (found > 1e6).any() and ((found > 0) & (found < 1e3)).any()

@@ -85,9 +85,9 @@ def find_thresholds(load: Load, overhead: Array) -> tuple[Bursts, Array]:
 
     def one_round(state: _State) -> _State:
         found = computed_once(stop_gradient(_power_and_worth(demand, state.power_level)))
-        return _one_round(amplifier, extent, fixed_overhead, state, *found)
+        return _iterated(amplifier, extent, fixed_overhead, state, *found)
 
-    end = while_loop(lambda state: state.goes_on, one_round, _start(amplifier, extent, fixed_overhead))
+    end = while_loop(lambda state: state.goes_on, one_round, _first_guess(amplifier, extent, fixed_overhead))
 
     def residual(level: Array) -> Array:
         power_level = load.radio.setting(Level.at(level)).power_level
@@ -101,7 +101,7 @@ def find_thresholds(load: Load, overhead: Array) -> tuple[Bursts, Array]:
 
 
 @stage()
-def _start(amplifier: Radio, extent: Extent, overhead: Array) -> _State:
+def _first_guess(amplifier: Radio, extent: Extent, overhead: Array) -> _State:
     # One Gaussian stream's threshold lies about √(2 λ overhead) above its first level, if that is small.
     lowest = _lowest(extent)
     level = lowest + jnp.logaddexp(0, (jnp.log(2 * overhead) - lowest) / 2)
@@ -111,7 +111,7 @@ def _start(amplifier: Radio, extent: Extent, overhead: Array) -> _State:
 
 
 @stage()
-def _one_round(
+def _iterated(
     amplifier: Radio, extent: Extent, overhead: Array, state: _State, power: Array, worth: Array
 ) -> _State:
     """`v ← T(v)`, given the slots' `power` and `worth` at the state's level."""

@@ -35,8 +35,8 @@ from jaxwf.waterfilling.lossy.bursts import Bursts
 from jaxwf.waterfilling.lossy.interior_point import Programme
 
 _OFFSETS = np.array([0.01, 0.05, 0.2, 0.6, 1.6, 5.0])  # the distances of the knots from a slot's level
-# Each pass squares the error in the levels, so an early one need only be solved as closely as its knots allow.
-# These are the duality gaps of the bold passes, as powers of epsilon.
+# Each pass squares the error in the levels, so an early one need only be solved as closely as its knots
+# allow. These are the duality gaps of the bold passes, as powers of epsilon.
 _GAPS = np.array([0.26, 0.44, interior_point.GAP])
 _PASSES = len(_GAPS)
 # The logs of the highest and the lowest price of energy, over the reference price. The first bounds the price
@@ -159,7 +159,7 @@ def choose(on: Load, budget: Budget, levels: Array, draws: Array) -> Choice:
 
     def one_pass(state: _Pass) -> _Pass:
         knots, draws = _knots_and_draws(on, state.levels)
-        return _solved(knots, draws, budget, dearest, start.levels, state)
+        return _one_pass(knots, draws, budget, dearest, start.levels, state)
 
     return _within_reach(budget, staging.while_loop(lambda state: state.goes_on, one_pass, start).choice)
 
@@ -185,7 +185,7 @@ def _before_any_pass(bursts: Bursts, budget: Budget, levels: Array, draws: Array
 
 
 @stage()
-def _solved(
+def _one_pass(
     knots: Array, draws: Array, budget: Budget, dearest: Array, first_levels: Array, state: _Pass
 ) -> _Pass:
     """One pass, given the `draws` at the `knots` around the state's levels."""
