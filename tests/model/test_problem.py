@@ -74,9 +74,8 @@ def test_numpy_and_jax_decompose_a_channel_alike(shape, streams):
     gains, directions = numpy_decomposition(problem)
     assert jax.jit(numpy_decomposition)(problem) is None
     np.testing.assert_allclose(gains, jax.jit(lambda own: own.gains)(problem), atol=1e-13, strict=True)
-    received = np.asarray(problem.channels) @ np.asarray(
-        directions
-    )  # H U has orthogonal columns of length √λ
+    # H U has orthogonal columns, of length √λ.
+    received = np.asarray(problem.channels) @ np.asarray(directions)
     expected = np.asarray(gains)[..., None] * np.eye(streams)
     np.testing.assert_allclose(received.conj().mT @ received, expected, atol=1e-12)
 

@@ -1,4 +1,4 @@
-"""What real hardware adds to a demand. Levels are logarithms here, so `exp(-level)` is the price of energy.
+"""The radio of real hardware. Levels are logarithms here, so `exp(-level)` is the price of energy.
 
 bursts          circuit power: the level at which a slot turns its radio on
 charging        what a slot takes from the battery, with bursts and a charging loss
