@@ -26,6 +26,8 @@ _OCTAVES = 64  # the range of a fit; by its end, neg_log_mmse / snr is constant 
 _TOLERANCE = 5e-10
 # Arguments are clipped to this fraction of the last knot, so that rounding cannot index a cell beyond it.
 _TOP = 0.99
+# From this many arguments on, looking up whole rows of coefficients no longer fits the cache. Empirical.
+_MANY_ARGUMENTS = 2**15
 _NODES = -np.cos(np.pi * (np.arange(_TERMS) + 0.5) / _TERMS)  # Chebyshev nodes on [-1, 1]
 # These matrices take values at the nodes to Chebyshev coefficients, and those to coefficients of powers.
 _TO_CHEBYSHEV = np.linalg.inv(np.polynomial.chebyshev.chebvander(_NODES, _TERMS - 1))
@@ -56,7 +58,7 @@ class Piecewise(NamedTuple):
         unit, top, panels = (xp.asarray(array, x.dtype) for array in (self.unit, self.top, self.panels))
         x = xp.where(x < top, x, top)
         panel = _take(xp.asarray(self.panel_of), _cell(x, unit, xp) + self.first_cell)
-        middle, scale, value, *coefficients = _columns(_take(panels, panel))
+        middle, scale, value, *coefficients = _columns(panels, panel)
         t = (x - middle) * scale  # from -1 to 1 across the panel
         for coefficient in coefficients:  # Horner's rule
             value = value * t + coefficient
@@ -88,10 +90,16 @@ def _take(table: Any, index: Any) -> Any:
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _columns(rows: Any) -> list:
-    if isinstance(rows, np.ndarray):
-        return [rows[..., column] for column in range(rows.shape[-1])]
+def _columns(panels: Any, panel: Any) -> list:
+    """Each column of `panels[panel]`.
+
+    One lookup of whole rows compiles faster, but XLA stores those rows. A lookup for each column needs half
+    the memory, and is twice as fast for many arguments.
+    """
+    if isinstance(panels, np.ndarray) or panel.size >= _MANY_ARGUMENTS:
+        return [_take(column, panel) for column in panels.T]
     # Indexing would give the same slices, and take several times as long to trace.
+    rows = _take(panels, panel)
     return [lax.index_in_dim(rows, column, rows.ndim - 1, keepdims=False) for column in range(rows.shape[-1])]
 
 

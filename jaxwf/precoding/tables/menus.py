@@ -55,7 +55,7 @@ def _tabulated(snr: np.ndarray, bits: np.ndarray, rotations: np.ndarray, field: 
         frontier = order[nats[order] >= np.maximum.accumulate(nats[order])]
         lagrangian = nats[frontier] - multiplier[:, None] * cost[frontier]
         best = frontier[lagrangian.argmax(1)]
-        is_active = (lagrangian.max(1) > 0) & (multiplier < 1)
+        is_active = (nats[best] > multiplier * cost[best]) & (multiplier < 1)
         entries.append(best)
         costs.append(np.where(is_active, cost[best], 0))
         values.append(np.where(is_active, nats[best], 0))
