@@ -12,44 +12,44 @@ constexpr bool kBitwise = JAXWF_BITWISE;
 // The limits that follow from a floating-point type. A kernel may compute in a wider type than the caller's.
 struct Precision {
   double epsilon, tiny;
-  int spare_bits;                // digits of a Sobol point that would round it onto 0 or 1
   double max_peak_snr;           // of the factored kernel
   const double* squared_radius;  // of the tree search's sphere, by the number of dimensions
-};
-
-// A constellation in one or two real dimensions.
-struct Factor {
-  int size, width, first;        // points, dimensions, and the place of its first dimension in x
-  Matrix points;                 // size by width
-  std::vector<double> edges;     // the distribution function
-  std::vector<double> log_odds;  // log p - log max p
-  bool equiprobable = true;
-  double step = 0;  // the spacing, if the points are evenly spaced and rising, as in a PAM; otherwise zero
-  double least_squared_distance = INFINITY;
-  int bits = 0, first_bit = 0;  // bits per label, and the place of the first among all factors' bits
-  std::vector<double> labels;   // as whole numbers
-  bool is_gray = true;          // whether point q has the label q XOR q / 2
-
-  bool bit(int point, int which) const { return int(labels[point]) >> which & 1; }
 };
 
 // The points of a factor at which one of its bits has one value.
 struct Subset {
   double probability;
-  Matrix drop;  // the covariance of x minus its covariance given the subset
+  double drop[2][2];  // the factor's covariance minus its covariance given the subset
+};
+
+// A constellation in one or two real dimensions.
+struct Factor {
+  int size, width, first;   // points, dimensions, and the place of its first dimension in x
+  Matrix points;            // size by width
+  Buffer<double> edges;     // the distribution function
+  Buffer<double> log_odds;  // log p - log max p
+  bool equiprobable = true;
+  double step = 0;  // the spacing, if the points are evenly spaced and rising, as in a PAM; otherwise zero
+  double least_squared_distance = INFINITY;
+  int bits = 0, first_bit = 0;  // bits per label, and the place of the first among all factors' bits
+  Buffer<double> labels;        // as whole numbers
+  Buffer<Subset> subsets;       // two for each bit
+  bool is_gray = true;          // whether point q has the label q XOR q / 2
+
+  bool bit(int point, int which) const { return int(labels[point]) >> which & 1; }
 };
 
 // Every combination of some factors' points; the first factor varies slowest.
 struct Half {
   int first = 0;
   Matrix points{1, 0};
-  std::vector<double> log_prior{0};
+  Buffer<double> log_prior = Buffer<double>(1);
   Matrix labels{1, 0};  // a column for each bit
 
   JAXWF_COLD void extend(const Factor& factor, double log_likeliest) {
     const Half before = *this;
     points = Matrix(before.points.rows * factor.size, before.points.columns + factor.width);
-    log_prior = std::vector<double>(points.rows);
+    log_prior = Buffer<double>(points.rows);
     labels = Matrix(points.rows, before.labels.columns + factor.bits);
     for (int m = 0; m < points.rows; ++m) {
       const int old = m / factor.size, own = m % factor.size, split = before.points.columns;
@@ -70,7 +70,6 @@ struct Alphabet {
   double extreme[kMaxDimensions] = {};  // the largest |x| in each dimension
   double entropy = 0, log_likeliest = 0;
   int bits = 0;
-  std::vector<Subset> subsets;
   double redundancy = 0;  // Σ H(bᵢ) - H(x)
 
   JAXWF_COLD explicit Alphabet(int dimensions) : covariance_root(dimensions, dimensions) {}
@@ -82,7 +81,7 @@ struct Alphabet {
     Factor& factor = factors[count++];
     factor.size = points, factor.width = width, factor.first = size;
     factor.points = Matrix(points, width);
-    factor.edges = factor.log_odds = std::vector<double>(points);
+    factor.edges = factor.log_odds = Buffer<double>(points);
     double likeliest = 0, covariance[2][2] = {};
     for (int q = 0; q < points; ++q) likeliest = fmax(likeliest, probabilities[q]);
     T below = 0;
@@ -117,9 +116,10 @@ struct Alphabet {
   JAXWF_COLD void add_labels(Factor& factor, int count, const T* labels, const T* probabilities,
                              const double covariance[2][2], double epsilon) {
     factor.bits = count, factor.first_bit = std::exchange(bits, bits + count);
-    factor.labels.assign(labels, labels + factor.size);
+    factor.labels = Buffer<double>(factor.size), factor.subsets = Buffer<Subset>(2 * count);
     double excess = 0;
     for (int q = 0; q < factor.size; ++q) {
+      factor.labels[q] = labels[q];
       factor.is_gray &= labels[q] == (q ^ q >> 1);
       excess += probabilities[q] * log(double(probabilities[q]));
     }
@@ -136,16 +136,16 @@ struct Alphabet {
       }
       if (mass == 0) continue;
       excess -= mass * log(mass);
-      Matrix drop(covariance_root.rows, covariance_root.rows);
+      Subset& subset = factor.subsets[side];
+      subset.probability = mass;
       for (int i = 0; i < factor.width; ++i)
         for (int j = 0; j < factor.width; ++j)
-          drop(size + i, size + j) = covariance[i][j] - (second[i][j] - first[i] * first[j] / mass) / mass;
-      subsets.push_back({mass, drop});
+          subset.drop[i][j] = covariance[i][j] - (second[i][j] - first[i] * first[j] / mass) / mass;
     }
     if (!(excess < kLeastRedundancy * epsilon)) redundancy += excess;
   }
 
-  __attribute__((noinline)) static void measure_spacing(Factor& factor, double rounding) {
+  JAXWF_OUTLINE static void measure_spacing(Factor& factor, double rounding) {
     const Matrix& x = factor.points;
     const double step = (x(factor.size - 1, 0) - x(0, 0)) / (factor.size - 1);
     bool is_grid = factor.width == 1 && step > 0;

@@ -11,15 +11,25 @@ class BitSums {
  public:
   JAXWF_COLD explicit BitSums(int size) : size_(size), gamma_(size * size) {}
 
-  // One bit, whose values have the posterior probabilities p₀ and p₁, and whose covariance with x is c.
-  __attribute__((noinline)) void add(V weight, V p0, V p1, const V* c) {
+  // Adds one bit of a block of samples. Its values have the posterior probabilities p₀ and p₁, and its
+  // covariance with x is c, which has a row for each dimension.
+  JAXWF_OUTLINE void add(const Row<T>& weight, const Row<T>& p0, const Row<T>& p1, const Row<T>* c) {
     constexpr T tiny = std::numeric_limits<T>::min(), epsilon = std::numeric_limits<T>::epsilon();
-    entropy_ -=
-        weight * (p0 * logarithm(greater(p0, splat(tiny))) + p1 * logarithm(greater(p1, splat(tiny))));
-    const V scale = weight / greater(p0 * p1, splat(epsilon * epsilon));
+    Row<T> scale;
+    V entropy{};
+    JAXWF_EACH_VECTOR(v) {
+      entropy += weight[v] * (p0[v] * logarithm(p0[v] + tiny) + p1[v] * logarithm(p1[v] + tiny));
+      scale[v] = weight[v] / greater(p0[v] * p1[v], splat(epsilon * epsilon));
+    }
+    entropy_ -= entropy;
     for (int i = 0; i < size_; ++i) {
-      const V scaled = scale * c[i];
-      for (int j = 0; j <= i; ++j) gamma_[i * size_ + j] += scaled * c[j];
+      Row<T> scaled;
+      JAXWF_EACH_VECTOR(v) scaled[v] = scale[v] * c[i][v];
+      for (int j = 0; j <= i; ++j) {
+        V sum = gamma_[i * size_ + j];
+        JAXWF_EACH_VECTOR(v) sum += scaled[v] * c[j][v];
+        gamma_[i * size_ + j] = sum;
+      }
     }
   }
 
@@ -29,15 +39,10 @@ class BitSums {
       for (int j = 0; j <= i; ++j) posterior.covariance(i, j) += drained(gamma_[i * size_ + j]);
   }
 
-  void clear() {
-    entropy_ = V{};
-    for (V& sum : gamma_) sum = V{};
-  }
-
  private:
   V entropy_{};
   int size_;
-  std::vector<V> gamma_;
+  Buffer<V> gamma_;
 };
 
 // Each lane's label, given the index of its point.

@@ -27,35 +27,32 @@ inline double exponent_range(const Alphabet& alphabet, const Precision& precisio
   return -log(precision.tiny * alphabet.halves[0].points.rows * alphabet.halves[1].points.rows);
 }
 
-// Whether the kernel is accurate in this `arithmetic`. `is_accurate` of kernels/factored.py derives the test.
-inline bool can_factor(const Alphabet& alphabet, const Plan& plan, double coupling,
-                       const Precision& arithmetic) {
-  return plan.peak_snr <= arithmetic.max_peak_snr &&
-         2.5 * coupling <= 1.5 * exponent_range(alphabet, arithmetic) + log(arithmetic.epsilon);
+// Whether the kernel loses nothing to underflow. `is_accurate` of kernels/factored.py derives the test.
+inline bool can_factor(double coupling, double range, const Precision& arithmetic) {
+  return 2.5 * coupling <= 1.5 * range + log(arithmetic.epsilon);
 }
 
 template <class T>
 class Factored final : public Kernel<T> {
   using V = Vector<T>;
-  static constexpr int kBlock = kTileVectors;  // vectors of samples that go through the products together
   static constexpr int kWidth = kLanes<T>;
 
   static int padded(int count, int multiple) { return (count + multiple - 1) / multiple * multiple; }
-  static T* numbers(std::vector<V>& vectors) { return reinterpret_cast<T*>(vectors.data()); }
+  static T* numbers(Buffer<V>& vectors) { return reinterpret_cast<T*>(vectors.data()); }
 
   // The arrays of one half. Its points are padded to whole tiles and vectors with zeros, which have no mass.
   struct Side {
     const Half& half;
     int count, dimensions, rows, vectors;
-    std::vector<V> exponents;   // rows × (dimensions + 1) numbers: a, then bias(a)
-    std::vector<V> features;    // a row of `vectors` for 1, and for each dimension of a
-    std::vector<V> coupling;    // C, with a row for each point of this half
-    std::vector<V> matched;     // za, then 1. This and the rest have rows of kBlock vectors
-    std::vector<V> likelihood;  // u
-    std::vector<V> marginal;    // u C v, summed over the other half
-    std::vector<V> sums;        // of `marginal` times each feature
-    int subsets;                // two for each bit, padded to whole tiles
-    std::vector<V> members;     // for each feature, a row for each subset: the feature, or zero outside it
+    Buffer<V> exponents;   // rows × (dimensions + 1) numbers: a, then bias(a)
+    Buffer<V> features;    // a row of `vectors` for 1, and for each dimension of a
+    Buffer<V> coupling;    // C, with a row for each point of this half
+    Buffer<V> matched;     // za, then 1. This and the rest have rows of kBlock vectors
+    Buffer<V> likelihood;  // u
+    Buffer<V> marginal;    // u C v, summed over the other half
+    Buffer<V> sums;        // of `marginal` times each feature
+    int subsets;           // two for each bit, padded to whole tiles
+    Buffer<V> members;     // for each feature, a row for each subset: the feature, or zero outside it
 
     JAXWF_COLD Side(const Half& half, const Half& other)
         : half(half),
@@ -100,26 +97,24 @@ class Factored final : public Kernel<T> {
         subset_sums_((a_.subsets + b_.subsets) * (size_ + 1) * kBlock) {}
 
   // Prepares for a new channel. Each half's likelihoods will be scaled to a peak of exp(log_largest).
-  void prepare(const Matrix& root, const Matrix& gram, double log_largest) {
+  JAXWF_OUTLINE void prepare(const Matrix& root, const Matrix& gram, double log_largest) {
     root_ = root, gram_ = gram, log_largest_ = log_largest;
     tabulate(a_, b_);
     tabulate(b_, a_);
   }
 
   void add(const Samples<T>& samples) override {
-    V energy{};
+    vectors_ = samples.vectors;
+    Row<T> energy = {};  // |y|²
     for (int j = 0; j < size_; ++j) {
-      V z{};  // the matched filter, Rᵀ y
-      for (int i = 0; i <= j; ++i) z += T(root_(i, j)) * samples.received[i];
-      matched(j, waiting_) = z;
-      energy += samples.received[j] * samples.received[j];
+      Row<T> z = {};  // the matched filter, Rᵀ y
+      add_combination<T>(z, &root_(0, j), size_, samples.received, j + 1);
+      JAXWF_EACH_VECTOR(v) matched(j, v) = z[v], energy[v] += samples.received[j][v] * samples.received[j][v];
     }
-    weight_[waiting_] = samples.weight, energy_[waiting_] = energy;
-    if (++waiting_ == kBlock) sum_block();
+    sum_block(samples.weight, energy);
   }
 
   void empty_into(Posterior& posterior) override {
-    if (waiting_) sum_block();
     Matrix second(size_, size_);  // Σ p(x | y) x xᵀ, over hypotheses and samples
     const double surprisal = sum_joint(second);
     // -log p(x | y) = log Z - zᵀ x - log p(x) + xᵀ RᵀR x / 2
@@ -164,7 +159,7 @@ class Factored final : public Kernel<T> {
     V* u = side.likelihood.data();
     const int terms = side.dimensions + 1;
     Product<T>{side.tiled(), terms, numbers(side.exponents), terms, side.matched.data(), u, kBlock}.compute(
-        waiting_);
+        vectors_);
     V shift[kBlock];
     JAXWF_UNROLL
     for (int v = 0; v < kBlock; ++v) shift[v] = u[v];
@@ -172,7 +167,7 @@ class Factored final : public Kernel<T> {
       JAXWF_UNROLL
       for (int v = 0; v < kBlock; ++v) shift[v] = greater(u[m * kBlock + v], shift[v]);
     }
-    for (int v = 0; v < waiting_; ++v) {
+    for (int v = 0; v < vectors_; ++v) {
       const V own = shift[v] - log_largest_;
       for (V *x = u + v, *end = x + side.count * kBlock; x < end; x += kBlock) *x = exponential(*x - own);
       log_scale[v] += own;
@@ -184,9 +179,9 @@ class Factored final : public Kernel<T> {
     V* marginal = own.marginal.data();
     Product<T>{own.tiled(), other.count, numbers(own.coupling), other.rows, other.likelihood.data(),
                marginal,    kBlock}
-        .compute(waiting_);
+        .compute(vectors_);
     for (int i = 0; i < own.count * kBlock; i += kBlock)
-      for (int v = 0; v < waiting_; ++v) marginal[i + v] *= own.likelihood[i + v];
+      for (int v = 0; v < vectors_; ++v) marginal[i + v] *= own.likelihood[i + v];
     Product<T>{padded(own.dimensions + 1, kTileRows),
                own.count,
                numbers(own.features),
@@ -194,56 +189,55 @@ class Factored final : public Kernel<T> {
                marginal,
                own.sums.data(),
                kBlock}
-        .compute(waiting_);
+        .compute(vectors_);
   }
 
   // Adds the terms of one half's bits, from the mass and first moments of each subset of its points. A moment
   // in a dimension of the other half takes one more matrix product: Σ u(a) C(a, b) v(b) b.
-  void add_bits(Side& own, Side& other) {
+  void add_bits(Side& own, Side& other, const Row<T>& weights) {
     const auto over_subsets = [&](int features, const V* marginal, int first_row) {
       V* result = subset_sums_.data() + first_row * own.subsets * kBlock;
       Product<T>{features * own.subsets, own.count, numbers(own.members), own.rows, marginal, result, kBlock}
-          .compute(waiting_);
+          .compute(vectors_);
     };
     over_subsets(1 + own.dimensions, own.marginal.data(), 0);
     V *scaled = weighted_.data(), *moment = scaled + other.rows * kBlock;
     for (int d = 0; d < other.dimensions; ++d) {
       for (int m = 0; m < other.count; ++m)
-        for (int v = 0; v < waiting_; ++v)
+        for (int v = 0; v < vectors_; ++v)
           scaled[m * kBlock + v] =
               other.likelihood[m * kBlock + v] * numbers(other.features)[(1 + d) * other.rows + m];
       Product<T>{own.tiled(), other.count, numbers(own.coupling), other.rows, scaled, moment, kBlock}.compute(
-          waiting_);
+          vectors_);
       for (int i = 0; i < own.count * kBlock; i += kBlock)
-        for (int v = 0; v < waiting_; ++v) moment[i + v] *= own.likelihood[i + v];
+        for (int v = 0; v < vectors_; ++v) moment[i + v] *= own.likelihood[i + v];
       over_subsets(1, moment, 1 + own.dimensions + d);
     }
-    for (int v = 0; v < waiting_; ++v) {
-      const V normaliser = 1 / own.sums[v];
-      for (int bit = 0; bit < own.half.labels.columns; ++bit) {
-        const auto share = [&](int row, int value) {
-          return subset_sums_[(row * own.subsets + 2 * bit + value) * kBlock + v] * normaliser;
-        };
-        const V p0 = share(0, 0), p1 = share(0, 1);
-        V c[kMaxDimensions];
-        for (int d = 0; d < size_; ++d)
-          c[d < own.dimensions ? own.half.first + d : other.half.first + d - own.dimensions] =
-              p0 * share(1 + d, 1) - p1 * share(1 + d, 0);
-        bits_.add(weight_[v], p0, p1, c);
+    Row<T> normaliser, p0, p1, c[kMaxDimensions];
+    for (int v = 0; v < kBlock; ++v) normaliser[v] = v < vectors_ ? 1 / own.sums[v] : V{};
+    for (int bit = 0; bit < own.half.labels.columns; ++bit) {
+      const auto share = [&](int row, int value, int v) {
+        return subset_sums_[(row * own.subsets + 2 * bit + value) * kBlock + v] * normaliser[v];
+      };
+      JAXWF_EACH_VECTOR(v) p0[v] = share(0, 0, v), p1[v] = share(0, 1, v);
+      for (int d = 0; d < size_; ++d) {
+        const int place = d < own.dimensions ? own.half.first + d : other.half.first + d - own.dimensions;
+        JAXWF_EACH_VECTOR(v) c[place][v] = p0[v] * share(1 + d, 1, v) - p1[v] * share(1 + d, 0, v);
       }
+      bits_.add(weights, p0, p1, c);
     }
   }
 
-  // Takes the samples that are waiting through the matrix products.
-  void sum_block() {
+  // Takes a block of samples through the matrix products.
+  void sum_block(const Row<T>& weights, const Row<T>& energy) {
     V log_scale[kBlock] = {};
     find_likelihoods(a_, log_scale);
     find_likelihoods(b_, log_scale);
     find_sums(a_, b_);
     find_sums(b_, a_);
-    if constexpr (kBitwise) add_bits(a_, b_), add_bits(b_, a_);
-    for (int v = 0; v < waiting_; ++v) {
-      const V normaliser = 1 / a_.sums[v], log_z = logarithm(a_.sums[v]) + log_scale[v], weight = weight_[v];
+    if constexpr (kBitwise) add_bits(a_, b_, weights), add_bits(b_, a_, weights);
+    for (int v = 0; v < vectors_; ++v) {
+      const V normaliser = 1 / a_.sums[v], log_z = logarithm(a_.sums[v]) + log_scale[v], weight = weights[v];
       V mean[kMaxDimensions], fit{};  // x̂ and zᵀ x̂
       for (int i = 0; i < size_; ++i) {
         const int split = a_.dimensions;
@@ -253,7 +247,7 @@ class Factored final : public Kernel<T> {
         for (int j = 0; j <= i && !kBitwise; ++j) mean_products_[i * size_ + j] += weight * mean[i] * mean[j];
       }
       entropy_ += weight * (log_z - fit);
-      log_evidence_ += weight * (log_z - energy_[v] / 2);
+      log_evidence_ += weight * (log_z - energy[v] / 2);
       for (int m = 0; m < a_.count; ++m) {
         V& u = a_.likelihood[m * kBlock + v];
         u = (u * normaliser) * weight;  // in this order, as 1 / Z may be near underflow
@@ -264,7 +258,7 @@ class Factored final : public Kernel<T> {
     }
     // The other statistics are linear in p(x | y), so u vᵀ / Z is summed over the samples first.
     Product<T>{a_.tiled(),
-               waiting_ * kWidth,
+               vectors_ * kWidth,
                numbers(a_.likelihood),
                kBlock * kWidth,
                by_sample_.data(),
@@ -272,14 +266,13 @@ class Factored final : public Kernel<T> {
                b_.vectors,
                true}
         .compute(b_.vectors);
-    waiting_ = 0;
   }
 
   // Fills `second` with the second moments under the summed posterior, C(a, b) joint(a, b), and returns the
   // surprisal under it. Resets `joint_` to zero.
   double sum_joint(Matrix& second) {
     const int split = a_.dimensions;
-    std::vector<V> marginal_b(b_.vectors), cross(split * b_.dimensions);
+    Buffer<V> marginal_b(b_.vectors), cross(split * b_.dimensions);
     double surprisal = 0;
     const auto add_point = [&](const Half& half, int m, double mass) {
       surprisal -= mass * half.log_prior[m];
@@ -308,15 +301,14 @@ class Factored final : public Kernel<T> {
     return surprisal;
   }
 
-  V weight_[kBlock], energy_[kBlock];  // of the samples that wait for a full block; the energy is |y|²
   V entropy_{}, log_evidence_{};
   Side a_, b_;
-  int size_, waiting_ = 0;
-  std::vector<V> joint_;          // Σ u(a) v(b) / Z, with a row for each a
-  std::vector<V> by_sample_;      // v, with a row for each sample
-  std::vector<V> mean_products_;  // Σ x̂ x̂ᵀ
+  int size_, vectors_ = 0;   // the dimensions, and the vectors of samples in the present block
+  Buffer<V> joint_;          // Σ u(a) v(b) / Z, with a row for each a
+  Buffer<V> by_sample_;      // v, with a row for each sample
+  Buffer<V> mean_products_;  // Σ x̂ x̂ᵀ
   BitSums<T> bits_;
-  std::vector<V> weighted_, subset_sums_;  // room for `add_bits`
+  Buffer<V> weighted_, subset_sums_;  // room for `add_bits`
   Matrix root_, gram_;
   T log_largest_ = 0;
 };

@@ -9,6 +9,8 @@
 // To keep the build short, this file uses XLA's C interface, and each library has one precision, JAXWF_REAL,
 // and one rate, JAXWF_BITWISE.
 
+#include <optional>
+
 #include "estimator.h"
 #include "threads.h"
 
@@ -63,7 +65,7 @@ class Batch {
       const int64_t count = channels - first < wave ? channels - first : wave, total = count * tasks_;
       const int64_t grain = count >= kChannelsToBalance * threads.count() ? tasks_ : 1;
       sums_ = Matrix(total, 1 + size_ * size_);
-      floors_ = std::vector<double>(count);
+      floors_ = Buffer<double>(count);
       std::atomic<int64_t> next{0};
       auto work = [&] {
         try {
@@ -131,8 +133,7 @@ class Batch {
     const uint32_t begin = piece * piece_, end = samples_ - begin > piece_ ? begin + piece_ : samples_;
     Posterior posterior;
     posterior.covariance = Matrix(size_, size_);
-    sums[0] = estimator.sum({input<uint32_t>(kDirections), key, words, replicate}, begin, end, posterior) /
-              samples_;
+    sums[0] = estimator.sum({key, words, replicate}, begin, end, posterior) / samples_;
     for (int i = 0; i < size_ * size_; ++i) sums[1 + i] = posterior.covariance.entries[i] / samples_;
   }
 
@@ -163,7 +164,7 @@ class Batch {
   int replicates_, pieces_, tasks_;  // scrambles, pieces per scramble, and tasks per channel
   uint32_t samples_, piece_;         // samples per scramble, and per piece
   Matrix sums_;                      // a row for each task of the wave
-  std::vector<double> floors_;       // the floor on the standard error of each channel of the wave
+  Buffer<double> floors_;            // the floor on the standard error of each channel of the wave
 };
 
 // XLA first calls a handler to ask which version of the interface it was built for.

@@ -1,7 +1,7 @@
 // The matrix product in which the factored kernel spends its time.
 #pragma once
 
-#include "simd.h"
+#include "buffer.h"
 
 // A tile of the result stays in registers: 16 of the 32 that AVX-512 and 64-bit ARM have, or 8 of 16.
 constexpr int kTileRows = 4;
@@ -31,7 +31,7 @@ struct Product {
 
  private:
   template <int kVectors>
-  __attribute__((noinline)) void strip(int column) const {
+  JAXWF_OUTLINE void strip(int column) const {
     for (int row = 0; row < rows; row += kTileRows) {
       Vector<T> tile[kTileRows][kVectors];
       Vector<T>* out = result + row * stride + column;

@@ -1,33 +1,16 @@
-// Symbols and noise from Owen-scrambled Sobol points. sampling.py draws the same points, and explains them.
+// Symbols and noise from Sobol points. sampling.py draws the same samples, and explains them.
 #pragma once
 
 #include "plan.h"
-#include "simd.h"
+#include "sobol.h"
 
-// One vector of samples.
+// One block of samples.
 template <class T>
 struct Samples {
-  Vector<T> weight;  // the importance weight, and zero in lanes beyond the last sample
-  Vector<T> noise[kMaxDimensions], received[kMaxDimensions];  // w and y = R x + w
-  const Vector<T>*sent, *index;                               // x, and the index of each factor's point
-};
-
-struct Scramble {
-  const uint32_t* directions;  // kSobolBits for each coordinate
-  const uint32_t* key;
-  int key_words, replicate;
-
-  // Entry `number` of `scramble_seeds` in sampling.py.
-  uint32_t seed(int number) const {
-    uint32_t seed = (number + 1) * 0x9E3779B9u;
-    for (int i = 0; i <= key_words; ++i) {
-      uint32_t x = seed + (i < key_words ? key[i] : replicate);
-      x = (x ^ (x >> 16)) * 0x85EBCA6Bu;
-      x = (x ^ (x >> 13)) * 0xC2B2AE35u;
-      seed += x ^ (x >> 16);
-    }
-    return seed;
-  }
+  int vectors;    // how many vectors of each row hold samples; only a scramble's last block may have fewer
+  Row<T> weight;  // the importance weight, and zero in lanes beyond the last sample
+  Row<T> noise[kMaxDimensions], received[kMaxDimensions];  // w and y = R x + w
+  const Row<T>*sent, *index;                               // x, and the index of each factor's point
 };
 
 // Each lane's entry of a table. The indices are whole numbers within it.
@@ -38,123 +21,144 @@ JAXWF_INLINE V gathered(const double* table, V index, int stride = 1) {
   return found;
 }
 
+// sum += Σ coefficients[k × stride] rows[k] over k < count.
+template <class T, class Coefficient>
+JAXWF_INLINE void add_combination(Row<T>& sum, const Coefficient* coefficients, int stride,
+                                  const Row<T>* rows, int count) {
+  Row<T> total;
+  JAXWF_EACH_VECTOR(v) total[v] = sum[v];
+  for (int k = 0; k < count; ++k) {
+    JAXWF_EACH_VECTOR(v) total[v] += T(coefficients[k * stride]) * rows[k][v];
+  }
+  JAXWF_EACH_VECTOR(v) sum[v] = total[v];
+}
+
+// The *standard* part of a block is the part that no channel affects. It has a row of normal numbers for each
+// dimension, then a row of indices for each factor, and then a row of x for each dimension.
 template <class T>
 class Sampler {
   using V = Vector<T>;
-  using Words = Vector<T, uint32_t>;
-  static constexpr int kMaxCoordinates = kMaxDimensions + kMaxFactors;
+  // Scrambles up to this length are drawn once and kept for later channels. They then all fit a core's cache.
+  static constexpr uint32_t kMostKept = 1024;
 
  public:
-  // Points `begin` to `end` of a scramble; `begin` is a multiple of the lanes.
-  Sampler(const Alphabet& alphabet, const Plan& plan, const Precision& precision, const Scramble& scramble,
-          uint32_t begin, uint32_t end)
-      : alphabet_(alphabet),
-        plan_(plan),
-        directions_(scramble.directions),
-        spare_bits_(precision.spare_bits),
-        coordinates_(alphabet.size + alphabet.count),
-        next_(begin),
-        end_(end),
-        log_widening_(alphabet.size * log(plan.noise_deviation)) {
-    for (int i = 0; i < kLanes<T>; ++i) lane_[i] = i;
-    const Words number = begin + __builtin_convertvector(lane_, Words);
-    for (int c = 0; c < coordinates_; ++c) {
-      for (int k = 0; k < 3; ++k) seeds_[c][k] = scramble.seed(k * coordinates_ + c);
-      points_[c] = Words{};  // point n is the XOR of the directions at the set bits of n
-      for (int bit = 0; bit < kSobolBits && (begin | (kLanes<T> - 1)) >> bit; ++bit)
-        points_[c] ^= -(number >> bit & 1) & directions_[c * kSobolBits + bit];
+  // If all channels have the same scrambles, `shared` is the number of points in each. Otherwise it is zero.
+  JAXWF_COLD Sampler(const Alphabet& alphabet, const uint32_t* directions, uint32_t shared)
+      : sobol_(directions, alphabet.size + alphabet.count),
+        alphabet_(alphabet),
+        rows_(2 * alphabet.size + alphabet.count),
+        kept_blocks_(shared > kMostKept ? 0 : (shared + kBlockSamples<T> - 1) / kBlockSamples<T>),
+        latest_(rows_) {}
+
+  // Draws the block of a scramble that starts at point `begin`, which is a multiple of the samples in a
+  // block. Points from `end` on get no weight.
+  void draw(const Plan& plan, const Scramble& scramble, uint32_t begin, uint32_t end, Samples<T>& samples) {
+    Row<T>* standard = latest_.data();
+    if (kept_blocks_) {
+      Buffer<Row<T>>& kept = kept_[scramble.replicate];
+      if (!kept.size()) keep(scramble, kept_blocks_, kept);
+      standard = &kept[begin / kBlockSamples<T> * rows_];
+    } else {
+      draw_standard(scramble, begin, standard);
     }
+    transmit(plan, standard, end - begin, samples);
   }
 
-  bool done() const { return next_ >= end_; }
-
-  // How many vectors hold the part of a draw that no channel affects: normal numbers, symbols and indices.
-  static int rows(const Alphabet& alphabet) { return 2 * alphabet.size + alphabet.count; }
-
-  // Draws the next vector of samples. `standard` has `rows` vectors, which are filled in here unless they are
-  // `known` from an earlier channel.
-  void draw(Samples<T>& samples, V* standard, bool known) {
-    const int size = alphabet_.size;
-    const T deviation = plan_.noise_deviation;
-    if (!known) draw_standard(standard, standard + size, standard + 2 * size);
-    samples.sent = standard + size, samples.index = standard + 2 * size;
-    V energy{};
-    for (int i = 0; i < size; ++i) {
-      energy += standard[i] * standard[i];
-      V sum = samples.noise[i] = deviation * standard[i];
-      for (int j = i; j < size; ++j) sum += T(plan_.root(i, j)) * samples.sent[j];
-      samples.received[i] = sum;
-    }
-    samples.weight = lane_ < T(end_ - next_) ? splat(T(1)) : V{};
-    if (deviation != 1)  // N(w; 0, I) / N(w; 0, σ² I)
-      samples.weight *= exponential((1 - deviation * deviation) / 2 * energy + log_widening_);
-    const uint32_t before = std::exchange(next_, next_ + kLanes<T>);
-    if (!known && !done()) advance(before ^ next_);
+  // Draws one vector of samples from points that are the same for every key.
+  void draw_trial(const Plan& plan, Samples<T>& samples) {
+    if (!trial_.size()) keep({nullptr, 0, 0}, 1, trial_);
+    transmit(plan, trial_.data(), kLanes<T>, samples);
   }
 
  private:
-  // Each stage is a long chain of dependent instructions. One short loop per stage lets the processor overlap
-  // the chains of different coordinates.
-  void draw_standard(V* normal, V* sent, V* index) const {
-    const int size = alphabet_.size;
-    V centred[kMaxCoordinates];
-    for (int c = 0; c < coordinates_; ++c) centred[c] = centred_uniform(c);
-    // The normal quantile √2 erfinv(x), by the polynomial that constants.py fits.
+  JAXWF_COLD void keep(const Scramble& scramble, int blocks, Buffer<Row<T>>& kept) {
+    kept.reset(blocks * rows_);
+    for (int b = 0; b < blocks; ++b) draw_standard(scramble, b * kBlockSamples<T>, &kept[b * rows_]);
+  }
+
+  JAXWF_OUTLINE void draw_standard(const Scramble& scramble, uint32_t begin, Row<T>* standard) {
+    if (scramble.key != seeded_.key || scramble.replicate != seeded_.replicate)
+      sobol_.seed(seeded_ = scramble);
+    sobol_.draw(begin, standard);
+    Row<T>*index = standard + alphabet_.size, *sent = index + alphabet_.count;
+    to_normal(standard, sent);
+    for (int f = 0; f < alphabet_.count; ++f) to_symbol(alphabet_.factors[f], index[f], sent);
+  }
+
+  // Replaces each x = 2 u - 1 by the normal quantile √2 erfinv(x), from the polynomial that constants.py
+  // fits. The polynomial's variable is found first for all rows, so that the processor can overlap the
+  // logarithms.
+  void to_normal(Row<T>* x, Row<T>* variable) const {
     constexpr int terms = (sizeof(T) == 8 ? sizeof kQuantile64 : sizeof kQuantile32) / sizeof(double);
-    for (int d = 0; d < size; ++d) normal[d] = logarithm((1 - centred[d]) * (1 + centred[d]));
-    for (int d = 0; d < size; ++d)
-      normal[d] = T(kQuantileScale) / (T(kQuantilePole) - normal[d]) + T(kQuantileShift);
-    for (int d = 0; d < size; ++d)
-      normal[d] = centred[d] * polynomial<terms>(sizeof(T) == 8 ? kQuantile64 : kQuantile32, normal[d]);
-    for (int f = 0; f < alphabet_.count; ++f)
-      index[f] = draw_symbol(alphabet_.factors[f], (centred[size + f] + 1) * T(0.5), sent);
-  }
-
-  // 2 u - 1, for the scrambled coordinate u.
-  JAXWF_INLINE V centred_uniform(int c) const {
-    const uint32_t add = seeds_[c][0], factor = seeds_[c][1], again = seeds_[c][2];
-    Words x = (points_[c] + add) * (factor | 1);
-    x ^= x * 0x9E3779BAu;
-    x = (x + again) * (add >> 15 | 1);
-    x ^= x * 0x85EBCA6Eu;
-    x ^= x * (factor & ~3u);
-    x = (x >> 1 & 0x55555555) | (x & 0x55555555) << 1;  // reverse the bits
-    x = (x >> 2 & 0x33333333) | (x & 0x33333333) << 2;
-    x = (x >> 4 & 0x0F0F0F0F) | (x & 0x0F0F0F0F) << 4;
-    x = (x >> 8 & 0x00FF00FF) | (x & 0x00FF00FF) << 8;
-    x = x >> 16 | x << 16;
-    const auto digits = (Vector<T, int32_t>)(x ^ 0x80000000u) >> spare_bits_;
-    return (__builtin_convertvector(digits, V) + T(0.5)) * (T(1 << spare_bits_) * T(0x1p-31));
-  }
-
-  // The inverse of the factor's distribution function.
-  static JAXWF_INLINE V draw_symbol(const Factor& factor, V uniform, V* sent) {
-    V index{};
-    if (factor.equiprobable) {
-      index = lesser(rounded(uniform * T(factor.size) - T(0.5)), splat(T(factor.size - 1)));
-    } else {
-      for (int q = 0; q < factor.size - 1; ++q) index = uniform >= T(factor.edges[q]) ? index + 1 : index;
+    const double* coefficients = sizeof(T) == 8 ? kQuantile64 : kQuantile32;
+    for (int d = 0; d < alphabet_.size; ++d) {
+      JAXWF_EACH_VECTOR(v) variable[d][v] = logarithm((1 - x[d][v]) * (1 + x[d][v]));
     }
-    for (int i = 0; i < factor.width; ++i)
-      sent[factor.first + i] = factor.step ? T(factor.points(0, 0)) + T(factor.step) * index
-                                           : gathered(&factor.points.entries[i], index, factor.width);
-    return index;
+    for (int d = 0; d < alphabet_.size; ++d) {
+      Row<T> t, square, even, odd;  // as in `polynomial`, with the chains of a row's vectors side by side
+      JAXWF_EACH_VECTOR(v) {
+        t[v] = T(kQuantileScale) / (T(kQuantilePole) - variable[d][v]) + T(kQuantileShift);
+        square[v] = t[v] * t[v];
+        even[v] = splat(T(coefficients[terms - 2])), odd[v] = splat(T(coefficients[terms - 1]));
+      }
+      for (int k = terms - 4; k >= 0; k -= 2) {
+        JAXWF_EACH_VECTOR(v) {
+          even[v] = even[v] * square[v] + T(coefficients[k]);
+          odd[v] = odd[v] * square[v] + T(coefficients[k + 1]);
+        }
+      }
+      JAXWF_EACH_VECTOR(v) x[d][v] *= even[v] + t[v] * odd[v];
+    }
   }
 
-  // Moves to the next vector of Sobol points, whose numbers differ from the last in the bits of `flipped`.
-  void advance(uint32_t flipped) {
-    for (; flipped; flipped &= flipped - 1)
-      for (int c = 0; c < coordinates_; ++c)
-        points_[c] ^= directions_[c * kSobolBits + __builtin_ctz(flipped)];
+  // Replaces each 2 u - 1 by the index of a point, from the inverse of the factor's distribution function,
+  // and writes the point into the factor's rows of `sent`.
+  static void to_symbol(const Factor& factor, Row<T>& row, Row<T>* sent) {
+    const T size = factor.size, lowest = factor.points(0, 0), step = factor.step;
+    if (factor.equiprobable) {
+      JAXWF_EACH_VECTOR(v) row[v] = lesser(rounded((row[v] + 1) * (size / 2) - T(0.5)), splat(size - 1));
+    } else {
+      for (V& index : row) {
+        const V uniform = (std::exchange(index, V{}) + 1) * T(0.5);
+        for (int q = 0; q < factor.size - 1; ++q) index = uniform >= T(factor.edges[q]) ? index + 1 : index;
+      }
+    }
+    if (step) {
+      JAXWF_EACH_VECTOR(v) sent[factor.first][v] = lowest + step * row[v];
+    } else {
+      for (int i = 0; i < factor.width; ++i)
+        for (int v = 0; v < kBlock; ++v)
+          sent[factor.first + i][v] = gathered(&factor.points.entries[i], row[v], factor.width);
+    }
   }
 
-  V lane_{};
-  Words points_[kMaxCoordinates];  // the noise's coordinates, then the factors'
-  uint32_t seeds_[kMaxCoordinates][3];
+  // Sends the first `count` samples of a standard block through the channel of `plan`.
+  JAXWF_OUTLINE void transmit(const Plan& plan, const Row<T>* standard, uint32_t count,
+                              Samples<T>& samples) const {
+    const int size = alphabet_.size;
+    const T deviation = plan.noise_deviation;
+    samples.vectors = count < kBlockSamples<T> ? (count + kLanes<T> - 1) / kLanes<T> : kBlock;
+    samples.index = standard + size, samples.sent = samples.index + alphabet_.count;
+    Row<T> energy = {};
+    for (int i = 0; i < size; ++i) {
+      Row<T> y;
+      JAXWF_EACH_VECTOR(v) {
+        energy[v] += standard[i][v] * standard[i][v];
+        y[v] = samples.noise[i][v] = deviation * standard[i][v];
+      }
+      add_combination<T>(y, &plan.root.entries[i * size + i], 1, samples.sent + i, size - i);
+      JAXWF_EACH_VECTOR(v) samples.received[i][v] = y[v];
+    }
+    JAXWF_EACH_VECTOR(v)
+    samples.weight[v] = lane_numbers<T>() + T(v * kLanes<T>) < T(count) ? splat(T(1)) : V{};
+    if (deviation == 1) return;
+    for (int v = 0; v < samples.vectors; ++v)  // N(w; 0, I) / N(w; 0, σ² I)
+      samples.weight[v] *= exponential((1 - deviation * deviation) / 2 * energy[v] + T(plan.log_widening));
+  }
+
+  Sobol<T> sobol_;
   const Alphabet& alphabet_;
-  const Plan& plan_;
-  const uint32_t* directions_;
-  int spare_bits_, coordinates_;
-  uint32_t next_, end_;
-  T log_widening_;  // log σ^D
+  int rows_, kept_blocks_;  // the rows of a standard block, and the blocks that are kept of each scramble
+  Buffer<Row<T>> latest_, trial_, kept_[kReplicates];  // standard blocks
+  Scramble seeded_{nullptr, 0, -1};
 };

@@ -8,6 +8,10 @@
 #include <utility>
 
 #define JAXWF_INLINE inline __attribute__((always_inline))
+// For code that must be fast, but whose copies at each call would only lengthen the build.
+#define JAXWF_OUTLINE __attribute__((noinline))
+// For code outside the loops over channels: compiled once and for size, which shortens the build.
+#define JAXWF_COLD __attribute__((cold, noinline))
 #define JAXWF_UNROLL _Pragma("GCC unroll 32")
 
 #if defined(__AVX512F__)
@@ -29,6 +33,17 @@ using Vector = typename VectorOf<Element, kLanes<T>>::type;  // as many lanes as
 template <class V>
 using Scalar = std::decay_t<decltype(std::declval<V>()[0])>;
 
+// Samples are drawn and summed in blocks of this many vectors. A *row* holds one number for each sample of a
+// block. Its vectors give the processor independent work, and share the cost of the loops around them.
+constexpr int kBlock = 4;
+template <class T>
+constexpr int kBlockSamples = kBlock* kLanes<T>;
+template <class T>
+using Row = Vector<T>[kBlock];
+#define JAXWF_EACH_VECTOR(v) \
+  JAXWF_UNROLL               \
+  for (int v = 0; v < kBlock; ++v)
+
 // The layout of a floating-point number.
 template <class T>
 struct Format {
@@ -46,6 +61,19 @@ template <class T>
 JAXWF_INLINE Vector<T> splat(T x) {
   return x - Vector<T>{};
 }
+// 0, 1, 2, …
+template <class T>
+JAXWF_INLINE Vector<T> lane_numbers() {
+  Vector<T> lanes{};
+  JAXWF_UNROLL
+  for (int i = 0; i < kLanes<T>; ++i) lanes[i] = i;
+  return lanes;
+}
+// An array of vectors as an array of numbers.
+template <class V>
+JAXWF_INLINE const Scalar<V>* numbers(const V* vectors) {
+  return reinterpret_cast<const Scalar<V>*>(vectors);
+}
 // Both give `b` where `a` is NaN.
 template <class V>
 JAXWF_INLINE V lesser(V a, V b) {
@@ -60,10 +88,22 @@ JAXWF_INLINE V rounded(V x) {
   return (x + Format<Scalar<V>>::rounder) - Format<Scalar<V>>::rounder;
 }
 
+// Calls `body(i)` for each i below `count`. The loop is unrolled only where the compiler knows the count.
+template <class Body>
+JAXWF_INLINE void repeat(int count, Body body) {
+  if (__builtin_constant_p(count)) {
+    JAXWF_UNROLL
+    for (int i = 0; i < count; ++i) body(i);
+  } else {
+    for (int i = 0; i < count; ++i) body(i);
+  }
+}
+
 template <class V>
-double lane_sum(V x) {
+JAXWF_OUTLINE double lane_sum(V x) {
   double sum = 0;
-  for (int i = 0; i < kLanes<Scalar<V>>; ++i) sum += x[i];
+  JAXWF_UNROLL
+  for (int i = 0; i < kLanes<Scalar<V>>; i += 2) sum += double(x[i]) + x[i + 1];
   return sum;
 }
 
@@ -99,19 +139,33 @@ JAXWF_INLINE V polynomial(const double* coefficients, V x) {
   return even + x * odd;
 }
 
+// exp(r), for |r| ≤ ln 2 / 2.
+template <class V>
+JAXWF_INLINE V exponential_near_zero(V r) {
+  static constexpr double taylor[] = {1,          1,           1. / 2,       1. / 6,
+                                      1. / 24,    1. / 120,    1. / 720,     1. / 5040,
+                                      1. / 40320, 1. / 362880, 1. / 3628800, 1. / 39916800};
+  return polynomial < sizeof(Scalar<V>) == 8 ? 12 : 8 > (taylor, r);
+}
+
+// 2^n, for a whole number n. It underflows to zero, and must not overflow.
+template <class V>
+JAXWF_INLINE V power_of_two(V n) {
+  using F = Format<Scalar<V>>;
+  const V biased = greater(n + (F::rounder + F::bias), splat(F::rounder));  // 0 is the bit pattern of zero
+  return (V)((typename F::Bits)biased << F::mantissa);
+}
+
 // exp(x) = 2^n exp(r), with |r| ≤ ln 2 / 2. It underflows to zero, and must not overflow.
 template <class V>
 JAXWF_INLINE V exponential(V x) {
   using T = Scalar<V>;
   using F = Format<T>;
-  static constexpr double taylor[] = {1,          1,           1. / 2,       1. / 6,
-                                      1. / 24,    1. / 120,    1. / 720,     1. / 5040,
-                                      1. / 40320, 1. / 362880, 1. / 3628800, 1. / 39916800};
   constexpr double short_ln2 = 355. / 512;    // so few digits that its product with n is exact
   x = greater(x, splat(T(-F::bias * kLn2)));  // there 2^n has the bit pattern of zero
   const V biased = x * T(1 / kLn2) + (F::rounder + F::bias), n = biased - (F::rounder + F::bias);
   const V r = (x - n * T(short_ln2)) - n * T(kLn2 - short_ln2);
-  return polynomial<sizeof(T) == 8 ? 12 : 8>(taylor, r) * (V)((typename F::Bits)biased << F::mantissa);
+  return exponential_near_zero(r) * (V)((typename F::Bits)biased << F::mantissa);
 }
 
 // log(2^n m) = n ln 2 + 2 artanh((m - 1) / (m + 1)), with √½ ≤ m < √2. For positive normal numbers.
@@ -127,7 +181,7 @@ JAXWF_INLINE V logarithm(V x) {
   const V m = (V)((Bits)x - (biased << F::mantissa) + one);
   const V n = (V)(biased | (Bits)splat(F::rounder)) - (F::rounder + F::bias);
   const V s = (m - 1) / (m + 1);
-  return n * T(kLn2) + 2 * s * polynomial<sizeof(T) == 8 ? 10 : 6>(artanh, s * s);
+  return n * T(kLn2) + 2 * s * polynomial < sizeof(T) == 8 ? 10 : 6 > (artanh, s * s);
 }
 
 // Interleaves the lanes of `a` and `b`, starting at lane `kFrom` of each.

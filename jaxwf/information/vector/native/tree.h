@@ -22,8 +22,13 @@ class Tree final : public Kernel<T> {
   using Bits = typename Format<T>::Bits;
   static constexpr T kOutside = 1e30;  // a squared distance with no mass; finite, so that m log m is 0
 
+  // The search is compiled a second time for this many equiprobable grids, such as two streams of square QAM.
+  static constexpr int kUnrolled = 4;
+  static constexpr int kAny = -1;  // stands for a level or a size that is known only at run time
+
   struct Level {
     int factor, first;  // which factor it fixes, and that factor's first dimension in the order of the search
+    int most;           // for a grid: how many of its points can lie in the sphere at once
     T pitch, per_pitch;  // for a grid: how far a step moves the level's own row, and its inverse
   };
   struct Node {
@@ -40,10 +45,13 @@ class Tree final : public Kernel<T> {
         second_(size_ * size_),
         covariance_(size_ * size_),
         flipped_(alphabet.bits * (1 + size_)),
-        bits_(size_) {}
+        bits_(size_) {
+    for (int f = 0; f < alphabet.count; ++f)
+      is_unrolled_ &= alphabet.factors[f].step && alphabet.factors[f].equiprobable;
+  }
 
   // Prepares for a new channel: orders the factors, and makes R triangular in that order.
-  JAXWF_COLD void prepare(const Plan& plan) {
+  JAXWF_OUTLINE void prepare(const Plan& plan) {
     order_factors(plan.gaussian_mmse);
     Matrix reordered(size_, size_);
     for (int i = 0; i < size_; ++i)
@@ -52,54 +60,49 @@ class Tree final : public Kernel<T> {
     triangularise(both, size_);  // (R, Qᵀ)
     for (int i = 0; i < size_; ++i)
       for (int j = 0; j < size_; ++j) root_[j][i] = both(i, j), rotation_[i][j] = both(i, size_ + j);
+    const T diameter = 2 * sqrt(squared_radius_);
     for (int l = 0; l < alphabet_.count; ++l) {
       Level& level = levels_[l];
       level.pitch = root_[level.first][level.first] * alphabet_.factors[level.factor].step;
       level.per_pitch = level.pitch > 1 / kOutside ? 1 / level.pitch : 0;
+      const int size = alphabet_.factors[level.factor].size;
+      level.most = level.pitch * size > diameter ? int(diameter * level.per_pitch) + 1 : size;
+      if (level.most > size) level.most = size;
     }
   }
 
-  // Whether the search of these samples takes fewer than `budget` steps. The sums are cleared afterwards.
+  // Whether the search of these samples takes fewer than `budget` steps. Nothing is added to the sums.
   bool finishes_within(const Samples<T>& samples, double budget) {
     budget_ = int64_t(budget);
-    add(samples);
-    log_evidence_ = entropy_ = surprisal_ = V{};
-    for (V& sum : covariance_) sum = V{};
-    bits_.clear();
+    search_block(samples);
+    second_.reset(second_.size()), flipped_.reset(flipped_.size());
     return std::exchange(budget_, INT64_MAX) > 0;
   }
 
   void add(const Samples<T>& samples) override {
-    V noise[kMaxDimensions], sums[1 + kMaxDimensions], energy{}, sent_log_odds{};
-    for (int i = 0; i < size_; ++i) {
-      noise[i] = V{};
-      for (int j = 0; j < size_; ++j) noise[i] += rotation_[i][j] * samples.noise[j];
-      energy += noise[i] * noise[i];
-    }
-    for (int f = 0; f < alphabet_.count; ++f)
-      if (!alphabet_.factors[f].equiprobable)
-        sent_log_odds += gathered(alphabet_.factors[f].log_odds.data(), samples.index[f]);
-    for (int f = 0; f < alphabet_.count && kBitwise; ++f)
-      sent_labels_[f] = labels_of(alphabet_.factors[f], samples.index[f]);
-    samples_ = &samples;
-    offset_ = energy / 4, sent_log_mass_ = sent_log_odds - offset_;
-    log_ratio_ = log_odds_ = V{};
-    search(alphabet_.count - 1, Node{}, noise, sums);
-
-    const V sent_mass = exponential(sent_log_mass_), total = sent_mass + sums[0], normaliser = 1 / total;
-    const V log_total = logarithm(total), weight = samples.weight;
+    search_block(samples);
     const T log_likeliest = alphabet_.log_likeliest;
-    log_evidence_ += weight * (log_total - offset_ + log_likeliest);
-    // -log p(x | y) = -log p(x₀ | y) - log(m / m(x₀))
-    entropy_ += weight * ((log_total - logarithm(sent_mass)) - log_ratio_ * normaliser);
-    surprisal_ -= weight * ((log_odds_ + sent_mass * sent_log_odds) * normaliser + log_likeliest);
-    if (kBitwise) return add_bits(weight, normaliser, sums);
-    for (int i = 0; i < size_; ++i) {  // Z × covariance = Σ m e eᵀ - ê (Σ m e)ᵀ
-      const V mean = sums[1 + i] * normaliser;
-      for (int j = 0; j <= i; ++j)
-        covariance_[i * size_ + j] +=
-            weight * normaliser * (std::exchange(second_[i * size_ + j], V{}) - mean * sums[1 + j]);
+    Row<T> normaliser = {};
+    for (int v = 0; v < samples.vectors; ++v) {
+      const V sent_log_mass = sent_log_odds_[v] - offset_[v], sent_mass = exponential(sent_log_mass);
+      const V total = sent_mass + sums_[0][v], log_total = logarithm(total), weight = samples.weight[v];
+      normaliser[v] = 1 / total;
+      log_evidence_ += weight * (log_total - offset_[v] + log_likeliest);
+      // -log p(x | y) = -log p(x₀ | y) - log(m / m(x₀))
+      entropy_ += weight * ((log_total - logarithm(sent_mass)) - log_ratio_[v] * normaliser[v]);
+      surprisal_ -= weight * ((log_odds_[v] + sent_mass * sent_log_odds_[v]) * normaliser[v] + log_likeliest);
     }
+    if (kBitwise) return add_bits(samples.weight, normaliser);
+    for (int i = 0; i < size_; ++i)  // Z × covariance = Σ m e eᵀ - ê (Σ m e)ᵀ
+      for (int j = 0; j <= i; ++j) {
+        V sum{};
+        JAXWF_EACH_VECTOR(v) {
+          const V second = std::exchange(second_[i * size_ + j][v], V{}),
+                  mean = sums_[1 + i][v] * normaliser[v];
+          sum += samples.weight[v] * normaliser[v] * (second - mean * sums_[1 + j][v]);
+        }
+        covariance_[i * size_ + j] += sum;
+      }
   }
 
   void empty_into(Posterior& posterior) override {
@@ -118,13 +121,45 @@ class Tree final : public Kernel<T> {
  private:
   // Adds each bit's terms. With p₁ and s₁ the posterior's mass and first moment over the hypotheses in which
   // the bit is wrong, the bit's covariance with x is c = s₁ - p₁ ê.
-  void add_bits(V weight, V normaliser, const V* sums) {
+  void add_bits(const Row<T>& weight, const Row<T>& normaliser) {
     for (int bit = 0; bit < alphabet_.bits; ++bit) {
-      V *flipped = &flipped_[bit * (1 + size_)], c[kMaxDimensions];
-      const V p1 = std::exchange(flipped[0], V{}) * normaliser;
-      for (int i = 0; i < size_; ++i)
-        c[dimension_[i]] = (std::exchange(flipped[1 + i], V{}) - p1 * sums[1 + i]) * normaliser;
-      bits_.add(weight, greater(1 - p1, splat(std::numeric_limits<T>::epsilon())), p1, c);
+      Row<T>*flipped = &flipped_[bit * (1 + size_)], p0, p1, c[kMaxDimensions];
+      JAXWF_EACH_VECTOR(v) {
+        p1[v] = std::exchange(flipped[0][v], V{}) * normaliser[v];
+        p0[v] = greater(1 - p1[v], splat(std::numeric_limits<T>::epsilon()));
+      }
+      for (int i = 0; i < size_; ++i) {
+        JAXWF_EACH_VECTOR(v) {
+          c[dimension_[i]][v] =
+              (std::exchange(flipped[1 + i][v], V{}) - p1[v] * sums_[1 + i][v]) * normaliser[v];
+        }
+      }
+      bits_.add(weight, p0, p1, c);
+    }
+  }
+
+  // Searches the sphere of each sample, one vector at a time.
+  JAXWF_OUTLINE void search_block(const Samples<T>& samples) {
+    samples_ = &samples;
+    JAXWF_EACH_VECTOR(v) offset_[v] = sent_log_odds_[v] = log_ratio_[v] = log_odds_[v] = V{};
+    V noise[kBlock][kMaxDimensions];
+    for (int i = 0; i < size_; ++i) {
+      Row<T> rotated = {};
+      add_combination<T>(rotated, rotation_[i], 1, samples.noise, size_);
+      JAXWF_EACH_VECTOR(v) {
+        noise[v][i] = rotated[v], offset_[v] += rotated[v] * rotated[v] / 4, sums_[1 + i][v] = V{};
+      }
+    }
+    for (v_ = 0; v_ < samples.vectors; ++v_) {
+      for (int f = 0; f < alphabet_.count; ++f) {
+        const Factor& factor = alphabet_.factors[f];
+        if (!factor.equiprobable)
+          sent_log_odds_[v_] += gathered(factor.log_odds.data(), samples.index[f][v_]);
+        if (kBitwise) sent_labels_[f] = labels_of(factor, samples.index[f][v_]);
+      }
+      V sums[1 + kMaxDimensions];
+      is_unrolled_ ? search_unrolled(noise[v_], sums) : search(alphabet_.count - 1, Node{}, noise[v_], sums);
+      for (int i = 0; i <= size_; ++i) sums_[i][v_] = sums[i];
     }
   }
 
@@ -160,42 +195,50 @@ class Tree final : public Kernel<T> {
 
   // Sums over the hypotheses below a node: Σ m goes into sums[0], and Σ m e into the other entries, for the
   // dimensions of this level and of those below. `residual` is w - R e, for the part of e fixed so far.
-  void search(int l, const Node& node, const V* residual, V* sums) {
+  JAXWF_OUTLINE void search(int l, const Node& node, const V* residual, V* __restrict sums) {
     const Factor& factor = alphabet_.factors[levels_[l].factor];
     if (factor.step)
-      return l ? search_grid<false>(l, node, residual, sums) : search_grid<true>(l, node, residual, sums);
+      return l ? search_grid<kAny, kAny>(l, node, residual, sums)
+               : search_grid<0, kAny>(l, node, residual, sums);
     return factor.width == 1 ? search_list<1>(l, node, residual, sums)
                              : search_list<2>(l, node, residual, sums);
   }
 
+  // The whole search for four grids, as four nested loops whose arrays the compiler can keep in registers.
+  JAXWF_OUTLINE void search_unrolled(const V* noise, V* __restrict sums) {
+    search_grid<kUnrolled - 1, kUnrolled>(kUnrolled - 1, Node{}, noise, sums);
+  }
+
   // `search` for evenly spaced points. Each lane takes its own points, nearest first, so that the lanes
-  // follow their long branches at the same time.
-  template <bool kLeaves>
-  __attribute__((noinline)) void search_grid(int l, const Node& node, const V* residual, V* __restrict sums) {
+  // follow their long branches at the same time. kLevel and kSize are `l` and `size_`, or kAny.
+  template <int kLevel, int kSize>
+  JAXWF_INLINE void search_grid(int l, const Node& node, const V* residual, V* __restrict sums) {
     const Level& level = levels_[l];
     const Factor& factor = alphabet_.factors[level.factor];
-    const int first = kLeaves ? 0 : level.first;
-    for (int i = 0; i < first + 2; ++i) sums[i] = V{};
+    const int first = kLevel == kAny ? level.first : kLevel;
+    repeat(first + 2, [&](int i) { sums[i] = V{}; });
     // Positions are counted in grid steps from the point sent.
-    const V sent = samples_->index[level.factor], row = residual[first], radius = splat(squared_radius_);
+    const V sent = samples_->index[level.factor][v_], row = residual[first], radius = splat(squared_radius_);
     V highest_start = T(factor.size - 1) - sent, previous = splat(kOutside);
     V middle = lesser(greater(row * level.per_pitch, -sent), highest_start);
-    for (int taken = 0; taken < factor.size && --budget_ > 0; ++taken, middle -= T(0.5), highest_start -= 1) {
+    for (int taken = 0; taken < level.most && --budget_ > 0; ++taken, middle -= T(0.5), highest_start -= 1) {
       // The nearest points so far form a run, which grows at one of its ends.
       const V start = lesser(greater(rounded(middle), -sent), highest_start);
       const V steps = start < previous ? start : start + T(taken), miss = row - level.pitch * steps;
       previous = start;
       Node child{node.distance + miss * miss, node.log_odds, node.error};
       if (!any_less(child.distance, radius)) break;
-      if (!factor.equiprobable) child.log_odds += gathered(factor.log_odds.data(), sent + steps);
+      if (kSize == kAny && !factor.equiprobable)
+        child.log_odds += gathered(factor.log_odds.data(), sent + steps);
       const V error[] = {T(factor.step) * steps};
-      follow<1>(kLeaves ? 0 : l, first, child, sent + steps, error, residual, sums);
+      follow<1, kLevel, kSize>(kLevel == kAny ? l : kLevel, first, child, sent + steps, error, residual,
+                               sums);
     }
   }
 
   // `search` for any other factor: all lanes try every point.
   template <int kWidth>
-  __attribute__((noinline)) void search_list(int l, const Node& node, const V* residual, V* __restrict sums) {
+  JAXWF_OUTLINE void search_list(int l, const Node& node, const V* residual, V* __restrict sums) {
     const Factor& factor = alphabet_.factors[levels_[l].factor];
     const int first = levels_[l].first;
     for (int i = 0; i <= first + kWidth; ++i) sums[i] = V{};
@@ -203,75 +246,87 @@ class Tree final : public Kernel<T> {
       Node child{node.distance, node.log_odds + T(factor.log_odds[q]), node.error};
       V error[kWidth];
       for (int i = kWidth - 1; i >= 0; --i) {
-        error[i] = T(factor.points(q, i)) - samples_->sent[factor.first + i];
+        error[i] = T(factor.points(q, i)) - samples_->sent[factor.first + i][v_];
         V miss = residual[first + i];
         for (int j = i; j < kWidth; ++j) miss -= root_[first + j][first + i] * error[j];
         child.distance += miss * miss;
       }
       if (any_less(child.distance, splat(squared_radius_)))
-        follow<kWidth>(l, first, child, splat(T(q)), error, residual, sums);
+        follow<kWidth, kAny, kAny>(l, first, child, splat(T(q)), error, residual, sums);
     }
   }
 
   // Add the branch in which level `l` has the point at `index`, with this `error`. A second moment is summed
   // at the higher of its two levels.
-  template <int kWidth>
+  template <int kWidth, int kLevel, int kSize>
   JAXWF_INLINE void follow(int l, int first, Node child, V index, const V* error, const V* residual,
                            V* sums) {
-    V below[1 + kMaxDimensions];
+    const int size = kSize == kAny ? size_ : kSize;
+    constexpr int room = kSize == kAny ? kMaxDimensions : kSize;
+    V below[1 + room];
     for (int k = 0; k < kWidth; ++k) child.error += error[k] * error[k];
     for (int k = 0; k < kWidth && kBitwise; ++k) path_[first + k] = error[k];
     if (l == 0) {
-      below[0] = leaf_mass(child);
+      below[0] = leaf_mass<kSize == kAny>(child);
     } else {
-      V rest[kMaxDimensions];
-      for (int i = 0; i < first; ++i) {
+      V rest[room];
+      repeat(first, [&](int i) {
         rest[i] = residual[i];
         for (int k = 0; k < kWidth; ++k) rest[i] -= root_[first + k][i] * error[k];
+      });
+      if constexpr (kLevel > 0) {
+        search_grid<kLevel - 1, kSize>(kLevel - 1, child, rest, below);
+      } else {
+        search(l - 1, child, rest, below);
       }
-      search(l - 1, child, rest, below);
     }
     for (int k = 0; k < kWidth; ++k) {
       below[1 + first + k] = error[k] * below[0];
-      V* second = &second_[(first + k) * size_];
-      for (int i = 0; i <= first + k && !kBitwise; ++i) second[i] += error[k] * below[1 + i];
+      Row<T>* second = &second_[(first + k) * size];
+      if (!kBitwise) repeat(first + k + 1, [&](int i) { second[i][v_] += error[k] * below[1 + i]; });
     }
-    for (int i = 0; i <= first + kWidth; ++i) sums[i] += below[i];
+    repeat(first + kWidth + 1, [&](int i) { sums[i] += below[i]; });
     if constexpr (kBitwise) {
-      for (int i = first + kWidth; i < size_; ++i) below[1 + i] = path_[i] * below[0];
+      repeat(size - first - kWidth,
+             [&](int i) { below[1 + first + kWidth + i] = path_[first + kWidth + i] * below[0]; });
       const Factor& factor = alphabet_.factors[levels_[l].factor];
       const Bits flips = labels_of(factor, index) ^ sent_labels_[levels_[l].factor];
       for (int bit = 0; bit < factor.bits; ++bit) {
-        V* flipped = &flipped_[(factor.first_bit + bit) * (1 + size_)];
+        Row<T>* flipped = &flipped_[(factor.first_bit + bit) * (1 + size)];
         const Bits mask = -(flips >> bit & 1);
-        for (int i = 0; i <= size_; ++i) flipped[i] += (V)((Bits)below[i] & mask);
+        repeat(size + 1, [&](int i) { flipped[i][v_] += (V)((Bits)below[i] & mask); });
       }
     }
   }
 
   // Returns the mass of a hypothesis, or zero if it is outside the sphere or is the symbol sent. Also adds
   // its terms to `log_ratio_` and `log_odds_`.
+  template <bool kShaped>
   JAXWF_INLINE V leaf_mass(const Node& leaf) {
     V distance = leaf.distance < squared_radius_ ? leaf.distance : splat(kOutside);
     distance = leaf.error > 0 ? distance : splat(kOutside);
-    const V log_mass = (offset_ + leaf.log_odds) - distance * T(0.5), mass = exponential(log_mass);
-    log_ratio_ += mass * (log_mass - sent_log_mass_);
-    log_odds_ += mass * leaf.log_odds;
+    const V log_mass = (offset_[v_] + leaf.log_odds) - distance * T(0.5), mass = exponential(log_mass);
+    log_ratio_[v_] += mass * (log_mass - (sent_log_odds_[v_] - offset_[v_]));
+    if (kShaped) log_odds_[v_] += mass * leaf.log_odds;
     return mass;
   }
 
-  V offset_, sent_log_mass_;
-  V log_ratio_, log_odds_;  // of the present samples: Σ m log(m / m(x₀)) and Σ m log(p / max p)
+  Row<T> offset_, sent_log_odds_;
+  Row<T> sums_[1 + kMaxDimensions];  // of the present samples: Σ m, and Σ m e
+  Row<T> log_ratio_, log_odds_;      // of the present samples: Σ m log(m / m(x₀)) and Σ m log(p / max p)
   V log_evidence_{}, entropy_{}, surprisal_{};
   V path_[kMaxDimensions];  // the error, as far as the present branch has fixed it
   Bits sent_labels_[kMaxFactors];
   const Samples<T>* samples_ = nullptr;
+  int v_ = 0;  // the vector of `samples_` that is being searched
   const Alphabet& alphabet_;
   int size_;
   T squared_radius_;
   int64_t budget_ = INT64_MAX;
-  std::vector<V> second_, covariance_;  // Σ m e eᵀ of the present samples; the sum over all samples
-  std::vector<V> flipped_;              // for each bit, Σ m and Σ m e where it is not the one sent
+  bool is_unrolled_ = alphabet_.count == kUnrolled;
+  Buffer<Row<T>> second_;   // Σ m e eᵀ of the present samples
+  Buffer<V> covariance_;    // the sum over all samples
+  Buffer<Row<T>> flipped_;  // for each bit, Σ m and Σ m e where it is not the one sent
   BitSums<T> bits_;
   Level levels_[kMaxFactors];                   // the search starts at the last
   int dimension_[kMaxDimensions];               // of x, for each place in the order of the search
