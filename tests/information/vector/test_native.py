@@ -114,6 +114,26 @@ def test_the_bitwise_rate_agrees_with_its_twin(name, dtype):
     assert_twins(channels, alphabet, jax.random.key(0), Sampling(64))
 
 
+@pytest.mark.parametrize(
+    ("labels", "dtype"),
+    [
+        (False, "float64"),
+        (True, "float32"),
+        pytest.param(False, "float32", marks=pytest.mark.slow),
+        pytest.param(True, "float64", marks=pytest.mark.slow),
+    ],
+)
+def test_two_qam_streams_agree_with_the_twin_across_the_range_of_the_nested_sum(labels, dtype):
+    """Complex channels, whose quadratures are orthogonal, and real ones; with a key for each channel."""
+    alphabet, embedding, _ = real_model(ALPHABETS["16-QAM"], "complex", np.dtype(dtype), labels)
+    real, imaginary = np.random.default_rng(2).normal(size=(2, 80, 2, 2))
+    streams = (real + 1j * imaginary) @ embedding * np.geomspace(0.1, 40, 80)[:, None, None]
+    channels = np.concatenate([streams.real, streams.imag], 1)
+    channels[::2, 0, 0] *= 1.5
+    keys = jax.random.split(jax.random.key(0), len(channels))
+    assert_twins(channels.astype(dtype), alphabet, keys, Sampling(64))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "sampling", [Sampling(1), Sampling(4, (3, 5)), Sampling(2**10, (2, 9)), Sampling(2**17, (1, 1))], ids=str
@@ -157,9 +177,12 @@ def test_degenerate_channels(dtype):
         assert np.isnan(nats) or nats == pytest.approx(exact, abs=0.05)
 
 
-def test_a_channel_does_not_depend_on_its_batch():
-    alphabet, size = alphabet_of("16-QAM", "f8")
-    channels = random_channels(np.random.default_rng(0), 2100, size, size)  # more than one wave of tasks
+@pytest.mark.parametrize(("labels", "dtype"), [(False, "float64"), (True, "float32")])
+def test_a_channel_does_not_depend_on_its_batch(labels, dtype):
+    """The scrambles are shorter than a block, whose other vectors keep what earlier channels left there."""
+    alphabet = real_model(ALPHABETS["16-QAM"], "complex", np.dtype(dtype), labels)[0]
+    channels = random_channels(np.random.default_rng(0), 2100, 4, 4).astype(dtype)  # more than one wave
+    channels[5::10] *= np.finfo(dtype).max ** 0.6  # their squares overflow
     whole = native(channels, alphabet, jax.random.key(0), Sampling(8))
     part = native(channels[::-97], alphabet, jax.random.key(0), Sampling(8))
     for of_whole, of_part in zip(whole, part, strict=True):

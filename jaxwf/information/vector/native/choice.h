@@ -11,8 +11,10 @@ constexpr double kStepsForAPair = 1. / 16;
 constexpr double kStepsForAPoint = 0.6;
 // In grid.h, each entry of the table C costs a multiply-add and two additions.
 constexpr double kStepsForAnEntry = 1. / 24;
-// The four likelihoods, and the moments of the outer dimensions, cost about the same for any small alphabet.
-constexpr double kStepsForAGrid = 8;
+// Each plane is then added to the moments of the outer dimensions.
+constexpr double kStepsForAPlane = 0.45;
+// The four likelihoods and the final normalisation cost about the same for any alphabet.
+constexpr double kStepsForAGrid = 3;
 
 struct Choice {
   enum { kNone, kFactored, kGrid } kernel = kNone;  // none if neither is accurate
@@ -27,9 +29,9 @@ struct Choice {
     const double a = alphabet.halves[0].points.rows, b = alphabet.halves[1].points.rows;
     if (nesting.is_possible) scaling = Scaling(nesting, range, arithmetic);
     if (scaling.fits) {
-      const double inner = alphabet.factors[nesting.order[3]].size;
-      kernel = kGrid;
-      steps = kStepsForAGrid + kStepsForAnEntry * a * b * (nesting.is_orthogonal ? 2 / inner : 1);
+      const auto size = [&](int depth) { return alphabet.factors[nesting.order[depth]].size; };
+      const int planes = size(0) * size(1), entries = (nesting.is_orthogonal ? 2 : size(2)) * size(3);
+      kernel = kGrid, steps = kStepsForAGrid + planes * (kStepsForAPlane + kStepsForAnEntry * entries);
     } else if (const double coupling = largest_coupling(alphabet, gram);
                can_factor(coupling, range, arithmetic)) {
       kernel = kFactored, log_largest = (range - coupling) / 2;

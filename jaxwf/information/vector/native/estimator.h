@@ -15,8 +15,9 @@ template <class T>
 constexpr const Precision& kPrecision = sizeof(T) == 8 ? kFloat64 : kFloat32;
 
 // A grid that takes fewer steps than this is used without a trial of the tree search, which could save little
-// more than the trial would cost. Empirical; it covers 256 joint symbols.
-constexpr double kStepsWorthATrial = 20;
+// more than the trial would cost. Empirical; it covers 256 joint symbols. Once errors are rare, the search is
+// always tried, since it also keeps the digits of a tiny loss of information.
+constexpr double kStepsWorthATrial = 24;
 // A run of this many samples is summed in the kernel's own precision, and then added in double precision.
 constexpr uint32_t kRun = 1024;
 
@@ -72,7 +73,8 @@ class Estimator {
         return;
       }
     }
-    const bool is_cheap = own.kernel == Choice::kGrid && own.steps < kStepsWorthATrial;
+    const bool is_cheap =
+        own.kernel == Choice::kGrid && own.steps < kStepsWorthATrial && plan.noise_deviation == 1;
     if (is_cheap || !prefers_tree(own.steps))
       kernel_ = own_.prepared(own, alphabet_, plan.root, gram, nesting);
   }

@@ -74,6 +74,14 @@ template <class V>
 JAXWF_INLINE const Scalar<V>* numbers(const V* vectors) {
   return reinterpret_cast<const Scalar<V>*>(vectors);
 }
+// Hides a constant from GCC, which would otherwise compare and blend where one instruction takes a maximum.
+template <class V>
+JAXWF_INLINE V opaque(V x) {
+#if defined(__SSE2__) && !defined(__clang__)
+  asm("" : "+v"(x));
+#endif
+  return x;
+}
 // Both give `b` where `a` is NaN.
 template <class V>
 JAXWF_INLINE V lesser(V a, V b) {
@@ -152,7 +160,8 @@ JAXWF_INLINE V exponential_near_zero(V r) {
 template <class V>
 JAXWF_INLINE V power_of_two(V n) {
   using F = Format<Scalar<V>>;
-  const V biased = greater(n + (F::rounder + F::bias), splat(F::rounder));  // 0 is the bit pattern of zero
+  const V biased =
+      greater(n + (F::rounder + F::bias), opaque(splat(F::rounder)));  // 0 is the bit pattern of zero
   return (V)((typename F::Bits)biased << F::mantissa);
 }
 
@@ -161,8 +170,8 @@ template <class V>
 JAXWF_INLINE V exponential(V x) {
   using T = Scalar<V>;
   using F = Format<T>;
-  constexpr double short_ln2 = 355. / 512;    // so few digits that its product with n is exact
-  x = greater(x, splat(T(-F::bias * kLn2)));  // there 2^n has the bit pattern of zero
+  constexpr double short_ln2 = 355. / 512;            // so few digits that its product with n is exact
+  x = greater(x, opaque(splat(T(-F::bias * kLn2))));  // there 2^n has the bit pattern of zero
   const V biased = x * T(1 / kLn2) + (F::rounder + F::bias), n = biased - (F::rounder + F::bias);
   const V r = (x - n * T(short_ln2)) - n * T(kLn2 - short_ln2);
   return exponential_near_zero(r) * (V)((typename F::Bits)biased << F::mantissa);

@@ -88,11 +88,26 @@ class Sobol {
   }
 
   static JAXWF_INLINE Words reversed_bits(Words x) {
+#if defined(__AVX2__) && !defined(__AVX512F__)
+    // Look up the reverse of each half of each byte, and then reverse the bytes. AVX-512 gains little from
+    // this.
+    using Chars = Vector<char>;
+    const auto looked_up = [](auto table, auto index) {
+      return (Words)__builtin_ia32_pshufb256((Chars)table, (Chars)index);
+    };
+    constexpr Vector<uint64_t> nibbles{0x0E060A020C040800, 0x0F070B030D050901, 0x0E060A020C040800,
+                                       0x0F070B030D050901};
+    constexpr Vector<uint64_t> bytes{0x0405060700010203, 0x0C0D0E0F08090A0B, 0x0405060700010203,
+                                     0x0C0D0E0F08090A0B};
+    return looked_up(looked_up(nibbles << 4, x & 0x0F0F0F0F) | looked_up(nibbles, x >> 4 & 0x0F0F0F0F),
+                     bytes);
+#else
     x = (x >> 1 & 0x55555555) | (x & 0x55555555) << 1;
     x = (x >> 2 & 0x33333333) | (x & 0x33333333) << 2;
     x = (x >> 4 & 0x0F0F0F0F) | (x & 0x0F0F0F0F) << 4;
     x = (x >> 8 & 0x00FF00FF) | (x & 0x00FF00FF) << 8;
     return x >> 16 | x << 16;
+#endif
   }
 
   Buffer<Bits> first_block_;                      // the unscrambled points

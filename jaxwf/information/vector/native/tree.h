@@ -42,9 +42,9 @@ class Tree final : public Kernel<T> {
       : alphabet_(alphabet),
         size_(alphabet.size),
         squared_radius_(precision.squared_radius[size_]),
-        second_(size_ * size_),
+        second_(kBlock * size_ * size_),
         covariance_(size_ * size_),
-        flipped_(alphabet.bits * (1 + size_)),
+        flipped_(kBlock * alphabet.bits * (1 + size_)),
         bits_(size_) {
     for (int f = 0; f < alphabet.count; ++f)
       is_unrolled_ &= alphabet.factors[f].step && alphabet.factors[f].equiprobable;
@@ -97,7 +97,7 @@ class Tree final : public Kernel<T> {
       for (int j = 0; j <= i; ++j) {
         V sum{};
         JAXWF_EACH_VECTOR(v) {
-          const V second = std::exchange(second_[i * size_ + j][v], V{}),
+          const V second = std::exchange(second_[(v * size_ + i) * size_ + j], V{}),
                   mean = sums_[1 + i][v] * normaliser[v];
           sum += samples.weight[v] * normaliser[v] * (second - mean * sums_[1 + j][v]);
         }
@@ -123,15 +123,17 @@ class Tree final : public Kernel<T> {
   // the bit is wrong, the bit's covariance with x is c = s₁ - p₁ ê.
   void add_bits(const Row<T>& weight, const Row<T>& normaliser) {
     for (int bit = 0; bit < alphabet_.bits; ++bit) {
-      Row<T>*flipped = &flipped_[bit * (1 + size_)], p0, p1, c[kMaxDimensions];
+      Row<T> p0, p1, c[kMaxDimensions];
+      V* flipped[kBlock];
       JAXWF_EACH_VECTOR(v) {
-        p1[v] = std::exchange(flipped[0][v], V{}) * normaliser[v];
+        flipped[v] = &flipped_[(v * alphabet_.bits + bit) * (1 + size_)];
+        p1[v] = std::exchange(flipped[v][0], V{}) * normaliser[v];
         p0[v] = greater(1 - p1[v], splat(std::numeric_limits<T>::epsilon()));
       }
       for (int i = 0; i < size_; ++i) {
         JAXWF_EACH_VECTOR(v) {
           c[dimension_[i]][v] =
-              (std::exchange(flipped[1 + i][v], V{}) - p1[v] * sums_[1 + i][v]) * normaliser[v];
+              (std::exchange(flipped[v][1 + i], V{}) - p1[v] * sums_[1 + i][v]) * normaliser[v];
         }
       }
       bits_.add(weight, p0, p1, c);
@@ -158,7 +160,10 @@ class Tree final : public Kernel<T> {
         if (kBitwise) sent_labels_[f] = labels_of(factor, samples.index[f][v_]);
       }
       V sums[1 + kMaxDimensions];
-      is_unrolled_ ? search_unrolled(noise[v_], sums) : search(alphabet_.count - 1, Node{}, noise[v_], sums);
+      if (is_unrolled_)
+        search_grids<kUnrolled - 1, kUnrolled>(kUnrolled - 1, Node{}, noise[v_], sums);
+      else
+        search(alphabet_.count - 1, Node{}, noise[v_], sums);
       for (int i = 0; i <= size_; ++i) sums_[i][v_] = sums[i];
     }
   }
@@ -195,18 +200,20 @@ class Tree final : public Kernel<T> {
 
   // Sums over the hypotheses below a node: Σ m goes into sums[0], and Σ m e into the other entries, for the
   // dimensions of this level and of those below. `residual` is w - R e, for the part of e fixed so far.
-  JAXWF_OUTLINE void search(int l, const Node& node, const V* residual, V* __restrict sums) {
+  void search(int l, const Node& node, const V* residual, V* sums) {
     const Factor& factor = alphabet_.factors[levels_[l].factor];
     if (factor.step)
-      return l ? search_grid<kAny, kAny>(l, node, residual, sums)
-               : search_grid<0, kAny>(l, node, residual, sums);
+      return l ? search_grids<kAny, kAny>(l, node, residual, sums)
+               : search_grids<0, kAny>(l, node, residual, sums);
     return factor.width == 1 ? search_list<1>(l, node, residual, sums)
                              : search_list<2>(l, node, residual, sums);
   }
 
-  // The whole search for four grids, as four nested loops whose arrays the compiler can keep in registers.
-  JAXWF_OUTLINE void search_unrolled(const V* noise, V* __restrict sums) {
-    search_grid<kUnrolled - 1, kUnrolled>(kUnrolled - 1, Node{}, noise, sums);
+  // `search_grid` as a function of its own. If the level is known, the levels below it become nested loops,
+  // whose arrays the compiler can keep in registers.
+  template <int kLevel, int kSize>
+  JAXWF_OUTLINE void search_grids(int l, const Node& node, const V* residual, V* __restrict sums) {
+    search_grid<kLevel, kSize>(kLevel == kAny ? l : kLevel, node, residual, sums);
   }
 
   // `search` for evenly spaced points. Each lane takes its own points, nearest first, so that the lanes
@@ -231,8 +238,7 @@ class Tree final : public Kernel<T> {
       if (kSize == kAny && !factor.equiprobable)
         child.log_odds += gathered(factor.log_odds.data(), sent + steps);
       const V error[] = {T(factor.step) * steps};
-      follow<1, kLevel, kSize>(kLevel == kAny ? l : kLevel, first, child, sent + steps, error, residual,
-                               sums);
+      follow<1, kLevel, kSize>(l, first, child, sent + steps, error, residual, sums);
     }
   }
 
@@ -245,6 +251,7 @@ class Tree final : public Kernel<T> {
     for (int q = 0; q < factor.size && --budget_ > 0; ++q) {
       Node child{node.distance, node.log_odds + T(factor.log_odds[q]), node.error};
       V error[kWidth];
+      JAXWF_UNROLL
       for (int i = kWidth - 1; i >= 0; --i) {
         error[i] = T(factor.points(q, i)) - samples_->sent[factor.first + i][v_];
         V miss = residual[first + i];
@@ -257,15 +264,18 @@ class Tree final : public Kernel<T> {
   }
 
   // Add the branch in which level `l` has the point at `index`, with this `error`. A second moment is summed
-  // at the higher of its two levels.
+  // at the higher of its two levels. kLevel and kSize are those of `search_grid`.
   template <int kWidth, int kLevel, int kSize>
   JAXWF_INLINE void follow(int l, int first, Node child, V index, const V* error, const V* residual,
                            V* sums) {
     const int size = kSize == kAny ? size_ : kSize;
     constexpr int room = kSize == kAny ? kMaxDimensions : kSize;
     V below[1 + room];
-    for (int k = 0; k < kWidth; ++k) child.error += error[k] * error[k];
-    for (int k = 0; k < kWidth && kBitwise; ++k) path_[first + k] = error[k];
+    JAXWF_UNROLL
+    for (int k = 0; k < kWidth; ++k) {
+      child.error += error[k] * error[k];
+      if (kBitwise) path_[first + k] = error[k];
+    }
     if (l == 0) {
       below[0] = leaf_mass<kSize == kAny>(child);
     } else {
@@ -280,10 +290,11 @@ class Tree final : public Kernel<T> {
         search(l - 1, child, rest, below);
       }
     }
+    JAXWF_UNROLL
     for (int k = 0; k < kWidth; ++k) {
       below[1 + first + k] = error[k] * below[0];
-      Row<T>* second = &second_[(first + k) * size];
-      if (!kBitwise) repeat(first + k + 1, [&](int i) { second[i][v_] += error[k] * below[1 + i]; });
+      V* second = &second_[(v_ * size + first + k) * size];
+      if (!kBitwise) repeat(first + k + 1, [&](int i) { second[i] += error[k] * below[1 + i]; });
     }
     repeat(first + kWidth + 1, [&](int i) { sums[i] += below[i]; });
     if constexpr (kBitwise) {
@@ -291,23 +302,24 @@ class Tree final : public Kernel<T> {
              [&](int i) { below[1 + first + kWidth + i] = path_[first + kWidth + i] * below[0]; });
       const Factor& factor = alphabet_.factors[levels_[l].factor];
       const Bits flips = labels_of(factor, index) ^ sent_labels_[levels_[l].factor];
-      for (int bit = 0; bit < factor.bits; ++bit) {
-        Row<T>* flipped = &flipped_[(factor.first_bit + bit) * (1 + size)];
+      V* flipped = &flipped_[(v_ * alphabet_.bits + factor.first_bit) * (1 + size)];
+      for (int bit = 0; bit < factor.bits; ++bit, flipped += 1 + size) {
         const Bits mask = -(flips >> bit & 1);
-        repeat(size + 1, [&](int i) { flipped[i][v_] += (V)((Bits)below[i] & mask); });
+        repeat(size + 1, [&](int i) { flipped[i] += (V)((Bits)below[i] & mask); });
       }
     }
   }
 
   // Returns the mass of a hypothesis, or zero if it is outside the sphere or is the symbol sent. Also adds
-  // its terms to `log_ratio_` and `log_odds_`.
-  template <bool kShaped>
+  // its terms to `log_ratio_` and `log_odds_`. The log odds are zero unless the alphabet may be shaped.
+  template <bool kMayBeShaped>
   JAXWF_INLINE V leaf_mass(const Node& leaf) {
     V distance = leaf.distance < squared_radius_ ? leaf.distance : splat(kOutside);
     distance = leaf.error > 0 ? distance : splat(kOutside);
-    const V log_mass = (offset_[v_] + leaf.log_odds) - distance * T(0.5), mass = exponential(log_mass);
+    const V log_mass = (kMayBeShaped ? offset_[v_] + leaf.log_odds : offset_[v_]) - distance * T(0.5),
+            mass = exponential(log_mass);
     log_ratio_[v_] += mass * (log_mass - (sent_log_odds_[v_] - offset_[v_]));
-    if (kShaped) log_odds_[v_] += mass * leaf.log_odds;
+    if (kMayBeShaped) log_odds_[v_] += mass * leaf.log_odds;
     return mass;
   }
 
@@ -324,9 +336,9 @@ class Tree final : public Kernel<T> {
   T squared_radius_;
   int64_t budget_ = INT64_MAX;
   bool is_unrolled_ = alphabet_.count == kUnrolled;
-  Buffer<Row<T>> second_;   // Σ m e eᵀ of the present samples
-  Buffer<V> covariance_;    // the sum over all samples
-  Buffer<Row<T>> flipped_;  // for each bit, Σ m and Σ m e where it is not the one sent
+  Buffer<V> second_;      // for each vector of the present samples, Σ m e eᵀ
+  Buffer<V> covariance_;  // the sum over all samples
+  Buffer<V> flipped_;     // for each vector and bit, Σ m and Σ m e where the bit is not the one sent
   BitSums<T> bits_;
   Level levels_[kMaxFactors];                   // the search starts at the last
   int dimension_[kMaxDimensions];               // of x, for each place in the order of the search
