@@ -180,9 +180,14 @@ class Grid final : public Kernel<T> {
     for (int q = 0; q < kPoints; ++q) ul[q] = axes_[l].likelihood[v][q];
     const V* row = pass.coupling.data() + axes_[i].size * planes * stride;
     for (int qi = axes_[i].size - 1; qi >= 0; --qi) {
+      // Sixteen registers cannot hold a whole square and a slice's second moments at once.
+      constexpr bool is_staged = kPlane == kSquare && kVectorRegisters == 16 && !kBitwise;
+      for (int qj = planes - 1; qj >= 0 && is_staged; --qj)
+        planes_[qj] = sum_plane<kPoints, kPlane>(numbers(row -= stride), lines, uk, ul);
       Sums<3> slice;
       for (int qj = planes - 1; qj >= 0; --qj) {
-        const Sums<2> plane = sum_plane<kPoints, kPlane>(numbers(row -= stride), lines, uk, ul);
+        const Sums<2>& plane =
+            is_staged ? planes_[qj] : sum_plane<kPoints, kPlane>(numbers(row -= stride), lines, uk, ul);
         slice.prepend(uj[qj], plane);
         if constexpr (kBitwise) across_[qj].prepend(ui[qi], plane);
       }
@@ -248,6 +253,7 @@ class Grid final : public Kernel<T> {
   Pass passes_[kBitwise ? 2 : 1];
   GridMoments<T> moments_{};
   Marginals<T> marginals_[kSize];
+  Sums<2> planes_[kMostGridPoints];                 // for each xⱼ of one slice, the sums of uₖ uₗ C
   Sums<3> slices_[kMostOrthogonalPoints];           // for each xᵢ, the sums of uⱼ uₖ uₗ C
   Sums<3> across_[kBitwise ? kMostGridPoints : 1];  // for each xⱼ, the sums of uᵢ uₖ uₗ C
   BitSums<T> bits_;

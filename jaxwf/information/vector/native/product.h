@@ -5,11 +5,7 @@
 
 // A tile of the result stays in registers: 16 of the 32 that AVX-512 and 64-bit ARM have, or 8 of 16.
 constexpr int kTileRows = 4;
-#if defined(__AVX512F__) || defined(__aarch64__)
-constexpr int kTileVectors = 4;
-#else
-constexpr int kTileVectors = 2;
-#endif
+constexpr int kTileVectors = kVectorRegisters / 2 / kTileRows;
 
 // result = left × right, or result += left × right.
 template <class T>
