@@ -57,6 +57,11 @@ class Buffer : Bytes {
   T* data() const { return static_cast<T*>(data_); }
   T* begin() const { return data(); }
   T* end() const { return data() + size(); }
-  T& operator[](size_t i) const { return data()[i]; }
+  T& operator[](size_t i) const {
+#ifdef _GLIBCXX_ASSERTIONS  // the address sanitizer cannot see the end of a short array
+    if (i >= size()) __builtin_trap();
+#endif
+    return data()[i];
+  }
   void reset(size_t size) { Bytes::reset(size * sizeof(T)); }  // to this many zeros
 };
