@@ -13,11 +13,12 @@ class BitSums {
 
   // Adds one bit of a block of samples. Its values have the posterior probabilities p₀ and p₁, and its
   // covariance with x is c, which has a row for each dimension.
-  JAXWF_OUTLINE void add(const Row<T>& weight, const Row<T>& p0, const Row<T>& p1, const Row<T>* c) {
+  JAXWF_OUTLINE void add(const Samples<T>& samples, const Row<T>& p0, const Row<T>& p1, const Row<T>* c) {
     constexpr T tiny = std::numeric_limits<T>::min(), epsilon = std::numeric_limits<T>::epsilon();
-    Row<T> scale;
+    const Row<T>& weight = samples.weight;
+    Row<T> scale = {};
     V entropy{};
-    JAXWF_EACH_VECTOR(v) {
+    for (int v = 0; v < samples.vectors; ++v) {
       entropy += weight[v] * (p0[v] * logarithm(p0[v] + tiny) + p1[v] * logarithm(p1[v] + tiny));
       scale[v] = weight[v] / greater(p0[v] * p1[v], splat(epsilon * epsilon));
     }

@@ -111,7 +111,7 @@ class Factored final : public Kernel<T> {
       add_combination<T>(z, &root_(0, j), size_, samples.received, j + 1);
       JAXWF_EACH_VECTOR(v) matched(j, v) = z[v], energy[v] += samples.received[j][v] * samples.received[j][v];
     }
-    sum_block(samples.weight, energy);
+    sum_block(samples, energy);
   }
 
   void empty_into(Posterior& posterior) override {
@@ -194,7 +194,7 @@ class Factored final : public Kernel<T> {
 
   // Adds the terms of one half's bits, from the mass and first moments of each subset of its points. A moment
   // in a dimension of the other half takes one more matrix product: Σ u(a) C(a, b) v(b) b.
-  void add_bits(Side& own, Side& other, const Row<T>& weights) {
+  void add_bits(Side& own, Side& other, const Samples<T>& samples) {
     const auto over_subsets = [&](int features, const V* marginal, int first_row) {
       V* result = subset_sums_.data() + first_row * own.subsets * kBlock;
       Product<T>{features * own.subsets, own.count, numbers(own.members), own.rows, marginal, result, kBlock}
@@ -219,25 +219,27 @@ class Factored final : public Kernel<T> {
       const auto share = [&](int row, int value, int v) {
         return subset_sums_[(row * own.subsets + 2 * bit + value) * kBlock + v] * normaliser[v];
       };
-      JAXWF_EACH_VECTOR(v) p0[v] = share(0, 0, v), p1[v] = share(0, 1, v);
+      for (int v = 0; v < kBlock; ++v) p0[v] = share(0, 0, v), p1[v] = share(0, 1, v);
       for (int d = 0; d < size_; ++d) {
         const int place = d < own.dimensions ? own.half.first + d : other.half.first + d - own.dimensions;
-        JAXWF_EACH_VECTOR(v) c[place][v] = p0[v] * share(1 + d, 1, v) - p1[v] * share(1 + d, 0, v);
+        for (int v = 0; v < kBlock; ++v)
+          c[place][v] = p0[v] * share(1 + d, 1, v) - p1[v] * share(1 + d, 0, v);
       }
-      bits_.add(weights, p0, p1, c);
+      bits_.add(samples, p0, p1, c);
     }
   }
 
   // Takes a block of samples through the matrix products.
-  void sum_block(const Row<T>& weights, const Row<T>& energy) {
+  void sum_block(const Samples<T>& samples, const Row<T>& energy) {
     V log_scale[kBlock] = {};
     find_likelihoods(a_, log_scale);
     find_likelihoods(b_, log_scale);
     find_sums(a_, b_);
     find_sums(b_, a_);
-    if constexpr (kBitwise) add_bits(a_, b_, weights), add_bits(b_, a_, weights);
+    if constexpr (kBitwise) add_bits(a_, b_, samples), add_bits(b_, a_, samples);
     for (int v = 0; v < vectors_; ++v) {
-      const V normaliser = 1 / a_.sums[v], log_z = logarithm(a_.sums[v]) + log_scale[v], weight = weights[v];
+      const V normaliser = 1 / a_.sums[v], log_z = logarithm(a_.sums[v]) + log_scale[v],
+              weight = samples.weight[v];
       V mean[kMaxDimensions], fit{};  // x̂ and zᵀ x̂
       for (int i = 0; i < size_; ++i) {
         const int split = a_.dimensions;
@@ -270,7 +272,7 @@ class Factored final : public Kernel<T> {
 
   // Fills `second` with the second moments under the summed posterior, C(a, b) joint(a, b), and returns the
   // surprisal under it. Resets `joint_` to zero.
-  double sum_joint(Matrix& second) {
+  JAXWF_OUTLINE double sum_joint(Matrix& second) {
     const int split = a_.dimensions;
     Buffer<V> marginal_b(b_.vectors), cross(split * b_.dimensions);
     double surprisal = 0;

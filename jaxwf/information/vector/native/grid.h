@@ -76,8 +76,7 @@ class Grid final : public Kernel<T> {
       }
     for (int d = 0; d < kSize && kBitwise; ++d) marginals_[d].find_moments(moments_);
     JAXWF_EACH_VECTOR(v) normaliser[v] = v < samples.vectors ? 1 / moments_.mass[v] : V{};
-    for (int d = 0; d < kSize && kBitwise; ++d)
-      marginals_[d].add_bits(samples.weight, normaliser, steps_, bits_);
+    for (int d = 0; d < kSize && kBitwise; ++d) marginals_[d].add_bits(samples, normaliser, steps_, bits_);
     for (int v = 0; v < samples.vectors; ++v) add_posterior(samples, v, log_scale[v], normaliser[v]);
   }
 

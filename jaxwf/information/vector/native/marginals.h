@@ -50,7 +50,7 @@ class Marginals {
 
   // Adds the terms of this dimension's bits. As in kernels/bitwise.py, c = p₀ s₁ - p₁ s₀. `normaliser` is
   // 1 / Σ m, and `steps` turn the indices into x.
-  void add_bits(const Row<T>& weight, const Row<T>& normaliser, const T* steps, BitSums<T>& bits) const {
+  void add_bits(const Samples<T>& samples, const Row<T>& normaliser, const T* steps, BitSums<T>& bits) const {
     for (const uint32_t* subset = subsets_.begin(); subset < subsets_.end(); subset += 2) {
       Row<T> p0, p1, s0, s1, c[kGridDimensions];
       sum_over(subset[0], kMass, p0), sum_over(subset[1], kMass, p1);
@@ -59,7 +59,7 @@ class Marginals {
         sum_over(subset[0], i, s0), sum_over(subset[1], i, s1);
         JAXWF_EACH_VECTOR(v) c[i][v] = (p0[v] * s1[v] - p1[v] * s0[v]) * normaliser[v] * steps[i];
       }
-      bits.add(weight, p0, p1, c);
+      bits.add(samples, p0, p1, c);
     }
   }
 

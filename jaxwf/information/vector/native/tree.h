@@ -92,7 +92,7 @@ class Tree final : public Kernel<T> {
       entropy_ += weight * ((log_total - logarithm(sent_mass)) - log_ratio_[v] * normaliser[v]);
       surprisal_ -= weight * ((log_odds_[v] + sent_mass * sent_log_odds_[v]) * normaliser[v] + log_likeliest);
     }
-    if (kBitwise) return add_bits(samples.weight, normaliser);
+    if (kBitwise) return add_bits(samples, normaliser);
     for (int i = 0; i < size_; ++i)  // Z × covariance = Σ m e eᵀ - ê (Σ m e)ᵀ
       for (int j = 0; j <= i; ++j) {
         V sum{};
@@ -121,7 +121,7 @@ class Tree final : public Kernel<T> {
  private:
   // Adds each bit's terms. With p₁ and s₁ the posterior's mass and first moment over the hypotheses in which
   // the bit is wrong, the bit's covariance with x is c = s₁ - p₁ ê.
-  void add_bits(const Row<T>& weight, const Row<T>& normaliser) {
+  void add_bits(const Samples<T>& samples, const Row<T>& normaliser) {
     for (int bit = 0; bit < alphabet_.bits; ++bit) {
       Row<T> p0, p1, c[kMaxDimensions];
       V* flipped[kBlock];
@@ -136,7 +136,7 @@ class Tree final : public Kernel<T> {
               (std::exchange(flipped[v][1 + i], V{}) - p1[v] * sums_[1 + i][v]) * normaliser[v];
         }
       }
-      bits_.add(weight, p0, p1, c);
+      bits_.add(samples, p0, p1, c);
     }
   }
 
