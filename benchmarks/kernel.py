@@ -6,7 +6,7 @@ import math
 import os
 import subprocess
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -52,6 +52,12 @@ def multiply_adds(inputs: list[wf.Constellation], receiver: str = "joint") -> in
     return one_pass(*order) + (0 if receiver == "joint" else one_pass(*reversed(order)))
 
 
+def _beside_peak(peak: Callable, calls: Sequence[Callable], quick: bool) -> list[float]:
+    """The best times of `peak` and of `calls`. The call just after `peak` is slow, so it is repeated."""
+    at_peak, _, *times = fastest(peak, calls[0], *calls, rounds=2 if quick else 7)
+    return [at_peak, *times]
+
+
 def _speeds(quick: bool) -> None:
     native, copies = wf.backend() == "native", 1 if jax.default_backend() == "cpu" else GPU_COPIES
     columns = "ns a sample", "JAX kernels over that", "share of the multiply-add peak"
@@ -71,7 +77,7 @@ def _speeds(quick: bool) -> None:
             work = count * multiply_adds(inputs)
             for db, channels in cases.items():
                 calls = [functools.partial(function, channels, key) for function in functions]
-                at_peak, time, *twin = fastest(peak, *calls, rounds=2 if quick else 7)
+                at_peak, time, *twin = _beside_peak(peak, calls, quick)
                 # Only where nothing can be pruned is the work known.
                 share = f"{work / time / (peak_count / at_peak):.0%}" if db in (-10, 0) else ""
                 row(
@@ -113,7 +119,7 @@ def _two_streams(quick: bool) -> None:
                 functools.partial(rates, at_0_db * 10 ** (db / 20), keys[sharing])
                 for db in TWO_STREAM_DECIBELS
             )
-            at_peak, *times = fastest(peak, *calls, rounds=2 if quick else 7)
+            at_peak, *times = _beside_peak(peak, list(calls), quick)
             share = count * multiply_adds(inputs, receiver) / times[0] / (peak_count / at_peak)
             is_counted = native or receiver == "joint"  # the bit-wise JAX kernel is not a matrix product
             speeds = (f"{time / count * 1e9:.3g}" for time in times)
