@@ -15,6 +15,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
+from jaxwf._runtime.arrays import on_device
 from jaxwf._runtime.checks import (
     as_key,
     as_numbers,
@@ -52,6 +53,15 @@ def _materialised(array: Array) -> Array:
     Handing NumPy an array whose allocation failed would abort the process.
     """
     return jax.block_until_ready(array)
+
+
+@compiled()
+def _split(key: Array) -> tuple[Array, Array]:
+    first, second = jax.random.split(key)
+    return first, second
+
+
+_squared = compiled()(jnp.square)
 
 
 @compiled(static_argnums=(2, 3, 4))
@@ -114,7 +124,7 @@ def harvest(
     require(
         "slot_duration", duration, lambda v: np.isfinite(v) & (v > 0), "pass a positive number of seconds"
     )
-    total = jnp.asarray(power * duration * slots, dtype)
+    total = on_device(cast(power * duration * slots, dtype))
     return _materialised(_arrivals(as_key(key), total, slots, packets, profile))
 
 
@@ -161,7 +171,7 @@ def paper(
     checked = as_problem_inputs(inputs, 4)
     streams = stream_count(checked)
     _require_size(slots=slots, streams=streams)
-    channel_key, energy_key = jax.random.split(as_key(key))
+    channel_key, energy_key = _split(as_key(key))
     energy = harvest(
         energy_key,
         slots=slots,
@@ -172,7 +182,7 @@ def paper(
     )
     amplitudes = _block_normal(channel_key, slots, slots if static else 1, (streams,), energy.dtype)
     return Problem(
-        gains=_materialised(amplitudes**2),
+        gains=_materialised(_squared(amplitudes)),
         energy=energy,
         inputs=checked,
         slot_duration=slot_duration,
@@ -221,7 +231,7 @@ def rayleigh(
     coherence = min(require_count("coherence", coherence), slots)
     if field not in ("real", "complex"):
         raise ValueError(f"`field` is {field!r}; use 'real' or 'complex'.")
-    channel_key, energy_key = jax.random.split(as_key(key))
+    channel_key, energy_key = _split(as_key(key))
     energy = harvest(
         energy_key,
         slots=slots,

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxwf._runtime.compiling import seeded_key
 from jaxwf._runtime.tracing import is_traced
 
 
@@ -115,7 +116,7 @@ def require_flag(name: str, value: Any) -> None:
 def as_key(key: Any) -> Array:
     """A typed PRNG key from None (which means seed 0), an integer seed, or a typed or raw JAX key."""
     if key is None or isinstance(key, numbers.Integral):
-        return jax.random.key(0 if key is None else int(key))
+        return seeded_key(0 if key is None else int(key))
     if hasattr(key, "dtype") and key.dtype == np.uint32 and key.shape == (2,):
         return jax.random.wrap_key_data(key)
     if hasattr(key, "dtype") and jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():

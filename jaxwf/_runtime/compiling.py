@@ -160,7 +160,12 @@ def compiled(
     return decorate
 
 
-_fold_in = compiled()(jax.random.fold_in)
+_fold_in, _seeded_key = compiled()(jax.random.fold_in), compiled()(jax.random.key)
+
+
+def seeded_key(seed: int) -> Array:
+    """`jax.random.key`, which would compile two optimised programs for its first seed."""
+    return _seeded_key(np.int32(seed)) if 0 <= seed <= np.iinfo(np.int32).max else jax.random.key(seed)
 
 
 def fold_in(key: Array, number: Any) -> Array:

@@ -115,15 +115,14 @@ def computed_once(values: Value) -> Value:
 
     On a CPU, XLA repeats a chain of elementwise operations inside every kernel that uses its result, and it
     ignores `optimization_barrier` for that purpose. It does store the operands of a branch, so the values
-    pass through one that is always taken. The results of a stage are stored in any case.
+    pass through one that is always taken. The results of a stage are stored in any case, and for a small
+    problem the branch would cost more to compile than it saves.
     """
-    if _is_staged():
+    if mode() is not Mode.GENERAL:
         return values
 
     def through_a_branch(own: Value) -> Value:
         always = lax.optimization_barrier(np.True_)
         return lax.cond(always, lambda same: same, lambda other: jax.tree.map(lax.neg, other), own)
 
-    if mode() is Mode.CPU_TRACE:
-        return through_a_branch(values)
     return lax.platform_dependent(values, cpu=through_a_branch, default=lambda same: same)

@@ -9,12 +9,14 @@ from jax import Array
 from jaxwf._runtime.checks import as_key
 from jaxwf._runtime.driver import Progress
 from jaxwf._runtime.tracing import is_transformed
-from jaxwf.api.closed_forms import upper_bound
+from jaxwf.api.closed_forms import bound_and_powers, upper_bound
 from jaxwf.information.vector.alphabet import MAX_JOINT_POINTS, joint_size
 from jaxwf.model.modulation import choices_of, constellations_of, sent, stream_count
 from jaxwf.model.problem import Problem, gains_shape, require_problem
 from jaxwf.model.solution import Solution
 from jaxwf.precoding.certificate import bound, tiles
+
+_CLOSE = 0.999  # a share of the tight bound, far below what its rounding up could add in float32
 
 
 class Certificate(NamedTuple):
@@ -110,5 +112,7 @@ def certify(
     bits = _checked_bits(problem, solution)
     seed = tiles.DEFAULT_SEED if key is None else tuple(np.asarray(jax.random.key_data(as_key(key))).tolist())
     found = bound.certified_bound(problem, seed, progress)
-    least = min(found.bits, float(upper_bound(problem, tight=True)))
+    # The plain analytic bound is below the tight one only by rounding, so it is needed only in a close call.
+    is_close = found.bits > _CLOSE * float(bound_and_powers(problem, tight=True)[0])
+    least = min(found.bits, float(upper_bound(problem, tight=True))) if is_close else found.bits
     return Certificate(least, max(least - found.without_margin, 0.0), 1 - bits / least if least else 0.0)

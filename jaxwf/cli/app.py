@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from jaxwf import __version__
+from jaxwf._runtime.garbage import collector_paused
 from jaxwf.cli import terminal
 from jaxwf.cli.methods import METHODS, STRATEGIES, checked_names
 from jaxwf.cli.options import NO_VALUE, Options, names_of
@@ -73,7 +74,8 @@ def solve(
     (method,) = checked_names([method], "--method", options)
     if mat and not options.out:
         raise ValueError("--mat needs a folder to write to. Give `out`.")
-    from jaxwf.cli import solving
+    with collector_paused():
+        from jaxwf.cli import solving
 
     solving.solve(options, method, mat)
 
@@ -87,7 +89,8 @@ def compare(
 ) -> None:
     """Run every strategy on one problem, and rank them."""
     names = checked_names(methods.split(",") if methods else list(STRATEGIES), "--methods", options)
-    from jaxwf.cli import comparing
+    with collector_paused():
+        from jaxwf.cli import comparing
 
     comparing.compare(options, names, is_default=not methods)
 

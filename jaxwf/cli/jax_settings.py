@@ -1,5 +1,6 @@
 """JAX's settings for a command: float64, and a cache of compiled programs that lasts between runs."""
 
+import atexit
 import functools
 import gc
 import os
@@ -37,6 +38,7 @@ def configure(*sampled_receivers: str) -> None:
     warnings.filterwarnings("ignore", "Error writing persistent compilation cache")
     _mend_damaged_entries()
     gc.freeze()  # tracing makes much garbage, and each collection would otherwise search all of JAX's objects
+    atexit.register(gc.freeze)  # so would the collections with which Python ends, after all files are closed
     for receiver in sampled_receivers:
         receiver_named(receiver).prepare(np.dtype(float))
 

@@ -101,6 +101,7 @@ def run(name: str, problem: "Problem", options: Options, progress: Progress) -> 
     """Solve `problem` by the method called `name`, and wait for the result."""
     import jax
 
+    from jaxwf._runtime.checks import as_key
     from jaxwf._runtime.compiling import fold_in
     from jaxwf.model.problem import gains_shape
 
@@ -117,5 +118,5 @@ def run(name: str, problem: "Problem", options: Options, progress: Progress) -> 
         arguments.setdefault("samples", scoring_samples(problem))
     if method.uses_ascent or method.uses_samples:
         # The scenario is drawn from the seed's own key; the solver's samples must not repeat those draws.
-        arguments["key"] = fold_in(jax.random.key(options.seed), 2)
+        arguments["key"] = fold_in(as_key(options.seed), 2)
     return jax.block_until_ready(getattr(wf, method.solver)(problem, **arguments))

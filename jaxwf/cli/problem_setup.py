@@ -10,10 +10,10 @@ import math
 import re
 from pathlib import Path
 
-import jax
 import numpy as np
 
 from jaxwf import scenarios
+from jaxwf._runtime.checks import as_key
 from jaxwf.cli import modulation, quantities, terminal
 from jaxwf.cli.methods import MAX_ASCENT_POWERS, METHODS
 from jaxwf.cli.options import TABLE_OPTIONS, ChannelOptions, HarvestOptions, Options, names_of
@@ -103,7 +103,7 @@ def prepare(options: Options, for_ascent: bool = False, for_ladder: bool = False
     packets = options.packets or math.ceil(round(_PAPER_PACKETS_PER_SLOT * slots, 6))
     power = _PAPER_MEAN_WATTS if options.mean_power is None else options.mean_power
     if trace is None or samples is None:
-        key = jax.random.key(options.seed)
+        key = as_key(options.seed)
         drawn = scenarios.paper(
             key, slots=slots, packets=packets, mean_power=power, inputs=inputs, slot_duration=duration
         )

@@ -13,10 +13,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
-from jaxwf._runtime.compiling import fold_in
+from jaxwf._runtime.checks import as_key
+from jaxwf._runtime.compiling import fold_in, meanwhile
 from jaxwf.api.certificates import certify, is_quick_to_certify
 from jaxwf.api.closed_forms import upper_bound
 from jaxwf.cli import jax_settings, methods, modulation, outputs, report, terminal
@@ -128,12 +128,21 @@ def _on_bitwise_receiver(
         return dict.fromkeys(keys)
     samples = methods.scoring_samples(problem)
     # These samples must be independent of the scenario's draws and of the solver's samples.
-    key = fold_in(jax.random.key(options.seed), 3)
+    key = fold_in(as_key(options.seed), 3)
     problem, given = problem.replace(receiver="bitwise"), given.replace(receiver="bitwise")
-    with terminal.progress_of("Scoring on a bit-wise receiver", options):
+
+    def score_closed_form(given: Problem) -> float:
         while_on = evaluate(given, closed_form.powers, modulation=closed_form.modulation)
-        closed_bits = np.asarray(closed_form.duty) @ np.asarray(while_on)
-        own = (closed_bits, 0.0) if solution is closed_form else rescored(problem, solution, key, samples)
+        return np.asarray(closed_form.duty) @ np.asarray(while_on)
+
+    with terminal.progress_of("Scoring on a bit-wise receiver", options):
+        (closed_form_bits,) = meanwhile(score_closed_form, argument=given)
+        own = (
+            (closed_form_bits(), 0.0)
+            if solution is closed_form
+            else rescored(problem, solution, key, samples)
+        )
+        closed_bits = closed_form_bits()
     return dict(zip(keys, map(float, (*own, closed_bits)), strict=True))
 
 

@@ -41,7 +41,7 @@ from jaxwf.model.precoders import (
     sanitised_rotations,
 )
 from jaxwf.model.prepared_problem import PreparedProblem, time_last
-from jaxwf.model.problem import Problem, gains_shape, require_problem, sanitised
+from jaxwf.model.problem import Problem, by_gains, gains_shape, require_problem, sanitised
 from jaxwf.model.solution import Solution
 from jaxwf.model.stream_groups import links_of_rotations
 
@@ -148,7 +148,7 @@ def rescored(problem: Problem, solution: Solution, key: Array, samples: int) -> 
     """The total bits of a concrete solution on this problem's receiver, and their standard error."""
     links = links_of_rotations(problem, solution.rotations)
     modulation = checked_modulation(problem, solution.modulation, "solution.modulation")
-    channels, valid = _rotated_channels(problem, solution.powers, solution.rotations)
+    channels, valid = _rotated_channels(by_gains(problem), solution.powers, solution.rotations)
     bits, variance = jax.device_get(
         scoring.rotated_score(
             problem,
@@ -241,12 +241,12 @@ def evaluate(
         shares = None if duty is None else checked_duty(problem, duty)
         indices = checked_modulation(problem, modulation)
         if matrices is None:
-            bits = _parallel_bits(problem, values, indices)
+            bits = _parallel_bits(by_gains(problem), values, indices)
         else:
             # The user's own rotations may be concrete inside a trace, where their checked copy is not.
             given = matrices if is_traced(rotations) else rotations
             links = links_of_rotations(problem, given) if scoring.needs_groups(problem) else None
-            channels, valid = _rotated_channels(problem, values, matrices)
+            channels, valid = _rotated_channels(by_gains(problem), values, matrices)
             bits = scoring.rotated_score(problem, channels, valid, indices, links, key, sampling).bits
     if is_traced(indices):
         bits = nan_unless(is_choice(problem, indices).all(), bits)

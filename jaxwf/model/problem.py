@@ -289,6 +289,13 @@ def numpy_decomposition(problem: Problem) -> Decomposition | None:
     return Decomposition(problem.gains, input_modes(problem))
 
 
+def by_gains(problem: Problem) -> Problem:
+    """The problem for compiled code that needs only its gains: without its channels, if NumPy finds those."""
+    if problem.channels is None or _array_module(problem.channels) is not np:
+        return problem
+    return with_leaves(problem, channels=None, gains=problem.gains)
+
+
 def require_problem(problem: Any) -> None:
     if not isinstance(problem, Problem):
         raise TypeError(f"`problem` is a {type(problem).__name__}; build one with jaxwf.Problem(...).")
