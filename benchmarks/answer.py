@@ -17,6 +17,7 @@ DAY = ["--harvest", str(DATA / "midc_20181014.txt"), "--channels", str(DATA / "i
 DAY += ["--area", "1e-4", "--efficiency", "0.15", "--slot", "30min"]
 NODE = "--circuit-power 20mW --amplifier-efficiency 30% --idle-power 5uW --leakage 5%/day"
 NODE += " --charge-efficiency 90% --gain-db -100 --noise-figure 7 --bandwidth 20MHz"
+SMALL_NODE = "capacity=15.0, hardware=wf.Hardware(0.5, 0.4, 0.1, 0.01, 0.85)"
 FIVE = "qpsk,qpsk/16qam,qpsk/16qam,16qam/64qam,qpsk/256qam,off"
 DAYS = {
     "A measured day, 16-QAM at 30 dB": "--inputs 16qam --gain-db 30",
@@ -38,7 +39,7 @@ def _twice(*arguments: str) -> tuple[str, str, str]:
             done = subprocess.run(
                 [sys.executable, *arguments], env=environment, capture_output=True, check=True
             )
-            times.append(f"{time.perf_counter() - start:.0f}")
+            times.append(f"{time.perf_counter() - start:.1f}")
     return times[0], times[1], done.stdout.decode()
 
 
@@ -48,6 +49,9 @@ def run(quick: bool) -> None:
         0
     ]
     row("The README's example", *_twice("-c", "pass" if quick else example)[:2], "", "", "")
+    if not quick:
+        on_hardware = example.replace("wf.Problem(", f"wf.Problem({SMALL_NODE}, ")
+        row("The same with a battery and hardware", *_twice("-c", on_hardware)[:2], "", "", "")
     commands = {"`jaxwf solve`: the paper's scenario": []}
     commands |= {name: DAY + flags.split() for name, flags in DAYS.items() if DATA.is_dir()}
     for name, flags in {} if quick else commands.items():

@@ -13,6 +13,7 @@ PAPER = ["bpsk", "4-pam", "16-pam", "32-pam"]
 NODE = wf.Hardware(
     circuit_power=5, amplifier_efficiency=0.4, idle_power=0.1, leakage=0.01, charge_efficiency=0.85
 )
+LIMITS = (None, None), (60.0, 20.0), (20.0, 20.0), (20.0, None)  # the capacity and the peak power
 
 
 def problem(slots: int, inputs: str | list[str], share: float = 0.4) -> wf.Problem:
@@ -28,31 +29,30 @@ def problem(slots: int, inputs: str | list[str], share: float = 0.4) -> wf.Probl
 def on_hardware(quick: bool) -> None:
     """Under `jit`, except for `Hardware()`, which only a plain call knows to be ideal."""
     compiled = jax.jit(wf.mercury_water_flowing)
-    columns = "N", "inputs", "battery and peak", "ms", "over ideal", "Hardware() over ideal", "CVXPY over it"
-    header("The closed form with all five effects of hardware", *columns)
-    cases = itertools.product(
-        (1000, 30_000), ("gaussian", PAPER), ({}, {"capacity": 60.0, "peak_power": 20.0})
+    columns = "N", "inputs", "capacity", "peak", "overflow pays", "ms", "over ideal"
+    header(
+        "The closed form with all five effects of hardware",
+        *columns,
+        "Hardware() over ideal",
+        "CVXPY over it",
     )
-    for slots, inputs, limits in [(100, "gaussian", {})] if quick else cases:
-        problems = [
-            problem(slots, inputs).replace(hardware=own, **limits) for own in (NODE, None, wf.Hardware())
-        ]
+    cases = (
+        [(100, "gaussian", LIMITS[0])] if quick else itertools.product([1000], ("gaussian", PAPER), LIMITS)
+    )
+    for slots, inputs, (capacity, peak) in cases:
+        link = problem(slots, inputs).replace(capacity=capacity, peak_power=peak)
+        problems = [link.replace(hardware=own) for own in (NODE, None, wf.Hardware())]
         calls = [functools.partial(compiled, own) for own in problems[:2]]
         calls += [functools.partial(wf.mercury_water_flowing, own) for own in problems[1:]]
-        real, ideal, plain, default = fastest(*calls, rounds=30 if slots <= 1000 else 4)
+        real, ideal, plain, default = fastest(*calls, rounds=100)
         ratio = ""
-        if slots <= 1000 and inputs == "gaussian":
+        if inputs == "gaussian":
             ratio = f"{fastest(functools.partial(wf.cvxpy_baseline, problems[0]), rounds=3)[0] / real:.0f}×"
-        name = "Gaussian" if inputs == "gaussian" else "paper's"
-        row(
-            slots,
-            name,
-            "yes" * bool(limits),
-            f"{real * 1e3:.1f}",
-            f"{real / ideal:.1f}×",
-            f"{default / plain:.2f}×",
-            ratio,
-        )
+        # What overflows beyond the part of a packet that exceeds the capacity does so by choice.
+        chosen = calls[0]().overflow - np.maximum(link.energy - (capacity or np.inf), 0)
+        limits = capacity or "", peak or "", "yes" * bool(chosen.max() > 1e-6)
+        times = f"{real * 1e3:.1f}", f"{real / ideal:.1f}×", f"{default / plain:.2f}×", ratio
+        row(slots, "Gaussian" if inputs == "gaussian" else "paper's", *limits, *times)
 
 
 def run(quick: bool) -> None:
