@@ -43,8 +43,8 @@ struct Nesting {
       is_orthogonal &=
           factors[i].size == factors[i + 2].size && fabs(term[i][i + 2]) <= DBL_EPSILON * peak_snr;
     if (is_orthogonal) {
-      order[0] = 1, order[1] = 3, order[2] = 0,
-      order[3] = 2;  // the larger stream comes first, and goes inside
+      // The larger stream comes first, and goes inside.
+      order[0] = 1, order[1] = 3, order[2] = 0, order[3] = 2;
       // The inner pair's two sums are scaled alike, and so must have the same peak.
       for (int i : {0, 1}) pull[i] = pull[i + 2] = fmax(pull[i], pull[i + 2]);
     }
@@ -70,9 +70,8 @@ struct Nesting {
 // if its mass is at least ε times the largest. Nothing may overflow, and no part of a relevant term may
 // underflow.
 //
-// - Moving xᵢ to the peak of uᵢ changes log C by at most 2 pull[i], and raises a relevant mass by at most 1 /
-// ε.
-//   So a relevant uᵢ is at least ε exp(-2 pull[i]) times its peak. This sets the peak.
+// - Moving xᵢ to the peak of uᵢ changes log C by at most 2 pull[i], and raises a relevant mass by at most
+//   1 / ε. So a relevant uᵢ is at least ε exp(-2 pull[i]) times its peak. This sets the peak.
 // - The largest mass is at least that of the hypothesis at all four peaks. So a relevant product of C and any
 //   of the u is at least ε exp(lowest) 2^coupling. This bounds `coupling` from below.
 // - No product exceeds exp(highest) 2^coupling times all the peaks. This bounds `coupling` from above.
