@@ -96,9 +96,8 @@ def is_small(tree: Any, longest: float = math.inf) -> bool:
     return all(math.prod(shape) <= _FEW and math.prod(shape[:1]) <= longest for shape in shapes)
 
 
-def is_small_on_cpu(tree: Any) -> bool:
-    """Whether `tree` is concrete and small, and the device is a CPU. NumPy then beats any compilation."""
-    return is_small(tree) and jax.default_backend() == "cpu" and not is_transformed(tree)
+def is_concrete_on_cpu(tree: Any) -> bool:
+    return jax.default_backend() == "cpu" and not is_transformed(tree)
 
 
 def meanwhile(*functions: Callable[[Any], Any], argument: Any) -> list[Callable[[], Any]]:

@@ -4,8 +4,9 @@ A CPU runs a recursion sequentially. Other devices use a parallel prefix scan of
 because each family of maps `f_n` here is closed under composition: two clamped additions, for example, make
 one clamped addition.
 
-Each recursion is jitted, so that all its uses on one shape share one trace. The steps are written in `lax`:
-the prefix scan meets a new shape at each depth, for which every `jnp` function would be traced again.
+The prefix scan is slow to trace. So a program for the CPU alone leaves it out, and in any other each
+recursion is jitted, so that its uses on one shape share one trace. The steps are written in `lax`: that scan
+meets a new shape at each depth, for which every `jnp` function would be traced again.
 """
 
 import functools

@@ -1,9 +1,10 @@
 """Run a small problem in *stages*: compiled functions that several solvers share, called from Python.
 
 One `jit` around a solver traces and compiles each helper again for each place that calls it, and compiles
-branches that will never run. For a small problem, that is nearly all of the user's wait. So the body of a
-`@staged` function runs in Python instead. Each `@stage` that it calls is compiled once for the types of its
-arguments, whichever solver calls it, and a branch is compiled only when it is taken.
+branches that will never run. For a small problem, that is nearly all of the user's wait. So a function marked
+`@runs_in_stages` runs its body in Python instead, which is a *staged* call. Each `@stage` that it calls is
+compiled once for the shapes and dtypes of its arguments, whichever solver calls it, and a branch is compiled
+only when it is taken.
 
 A call of a stage costs about 50 µs, so this pays only for small problems that run a few times. For a large
 or traced problem, the same body is traced as one program: a stage is then an ordinary function, and
@@ -22,9 +23,17 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxwf._runtime.compiling import Mode, compiled, in_mode, is_small, mode, never, quick_jit
+from jaxwf._runtime.compiling import (
+    Mode,
+    compiled,
+    in_mode,
+    is_concrete_on_cpu,
+    is_small,
+    mode,
+    never,
+    quick_jit,
+)
 from jaxwf._runtime.garbage import collector_paused
-from jaxwf._runtime.tracing import is_transformed
 
 Value = TypeVar("Value")
 Decorator = Callable[[Callable[..., Value]], Callable[..., Value]]
@@ -54,7 +63,7 @@ def numpy_stage(function: Callable[..., Value]) -> Callable[..., Value]:
     return call
 
 
-def staged(
+def runs_in_stages(
     static_argnums: Any = (),
     sized_by: int | None = None,
     longest: float = math.inf,
@@ -71,7 +80,7 @@ def staged(
         @functools.wraps(function)
         def call(*arguments: Any) -> Value:
             small = is_small(arguments if sized_by is None else arguments[sized_by], longest)
-            if not small or is_transformed(arguments) or jax.default_backend() != "cpu" or unless(*arguments):
+            if not small or not is_concrete_on_cpu(arguments) or unless(*arguments):
                 return whole(*arguments)
             with in_mode(Mode.STAGED), collector_paused():
                 return function(*arguments)
@@ -82,7 +91,7 @@ def staged(
 
 
 def while_loop(goes_on: Callable[[Value], Array], step: Callable[[Value], Value], state: Value) -> Value:
-    """`lax.while_loop`, for a `step` that calls stages. `goes_on` may only pick a flag from the state."""
+    """`lax.while_loop`, for a `step` that calls stages. `goes_on` must return a flag that the state holds."""
     if not _is_staged():
         return lax.while_loop(goes_on, step, state)
     while goes_on(state):
@@ -98,12 +107,12 @@ def cond(condition: Array, if_true: Callable[[], Value], if_false: Callable[[], 
 
 
 def stop_gradient(tree: Value) -> Value:
-    """`lax.stop_gradient`, for use between stages."""
+    """`lax.stop_gradient`, for use between stages. In a staged call there is nothing to stop."""
     return tree if _is_staged() else lax.stop_gradient(tree)
 
 
 def with_derivatives(differentiable: Callable[[], Value], value: Callable[[], Value]) -> Value:
-    """The result of either function. The two must agree, but only the first need have derivatives.
+    """`value()` in a staged call, and `differentiable()` otherwise. The two must give equal values.
 
     Nothing can differentiate a staged call, so there the rules of differentiation are never even traced.
     """

@@ -16,7 +16,7 @@ from jaxwf.model.problem import Problem, gains_shape, require_problem
 from jaxwf.model.solution import Solution
 from jaxwf.precoding.certificate import bound, tiles
 
-_CLOSE = 0.999  # a share of the tight bound, far below what its rounding up could add in float32
+_CLEARLY_BELOW = 0.999  # a share of the tight bound. The 0.1% is far more than its rounding, even in float32
 
 
 class Certificate(NamedTuple):
@@ -112,7 +112,9 @@ def certify(
     bits = _checked_bits(problem, solution)
     seed = tiles.DEFAULT_SEED if key is None else tuple(np.asarray(jax.random.key_data(as_key(key))).tolist())
     found = bound.certified_bound(problem, seed, progress)
-    # The plain analytic bound is below the tight one only by rounding, so it is needed only in a close call.
-    is_close = found.bits > _CLOSE * float(bound_and_powers(problem, tight=True)[0])
-    least = min(found.bits, float(upper_bound(problem, tight=True))) if is_close else found.bits
+    # The plain analytic bound is no lower than a tight one that converged, except by rounding. So it is
+    # compiled only in a close call.
+    tight = bound_and_powers(problem, tight=True)
+    is_clear = tight.converged and found.bits < _CLEARLY_BELOW * float(tight.bits)
+    least = found.bits if is_clear else min(found.bits, float(upper_bound(problem, tight=True)))
     return Certificate(least, max(least - found.without_margin, 0.0), 1 - bits / least if least else 0.0)

@@ -159,8 +159,8 @@ def padded_closed_form(problem: Problem, **options: bool) -> Solution:
     return padding.cut_solution(closed_form.solve(padding.pad_problem(problem), **options))
 
 
-def bound_and_powers(problem: Problem, tight: bool = False) -> tuple[Array, Array]:
+def bound_and_powers(problem: Problem, tight: bool = False) -> upper.Bound:
     """The upper bound and the `(K, F, N)` powers that attain it, computed at a padded size."""
     padding = Padding.of(problem)
-    bits, powers = upper.bound_and_powers(padding.pad_problem(problem), tight)
-    return bits, padding.cut_time_last(powers)
+    bound = upper.bound_and_powers(padding.pad_problem(problem), tight)
+    return bound._replace(powers=padding.cut_time_last(bound.powers))

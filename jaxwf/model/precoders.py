@@ -17,12 +17,10 @@ from jaxwf._runtime.checks import as_numbers, cast, require, require_finite, req
 from jaxwf._runtime.tracing import is_traced
 from jaxwf.model.modulation import AdaptiveModulation, choices_of
 from jaxwf.model.problem import (
-    Decomposition,
     Problem,
     gains_shape,
     input_modes,
     modulation_shape,
-    numpy_decomposition,
     require_problem,
     sanitised,
 )
@@ -154,25 +152,20 @@ def identities(problem: Problem) -> Array:
     return jnp.broadcast_to(jnp.eye(shape[-1], dtype=matrix_dtype(problem)), (*shape, shape[-1]))
 
 
-def precoder_matrices(problem: Problem, powers: Array, rotations: Array | None, modes: Array | None) -> Array:
-    """`precoders` without its checks. `modes` is U, if that is known already."""
-    if modes is None:
-        modes = identities(problem) if problem.channels is None else input_modes(problem)
+def precoder_matrices(problem: Problem, powers: Array, rotations: Array | None) -> Array:
+    """`precoders` without its checks."""
+    modes = identities(problem) if problem.channels is None else input_modes(problem)
     matrices = modes.astype(matrix_dtype(problem)) * safe_sqrt(powers)[..., None, :]
     return matrices if rotations is None else matmul(matrices, adjoint(rotations))
 
 
 @jax.jit
-def _precoders(
-    problem: Problem, powers: Array, rotations: Array | None, known: Decomposition | None
-) -> Array:
+def _precoders(problem: Problem, powers: Array, rotations: Array | None) -> Array:
     (problem, valid), (powers, usable) = sanitised(problem), sanitised_powers(powers)
     if rotations is not None:
         rotations, unitary = sanitised_rotations(problem, rotations)
         usable &= unitary
-    return nan_unless(
-        valid & usable, precoder_matrices(problem, powers, rotations, known and known.directions)
-    )
+    return nan_unless(valid & usable, precoder_matrices(problem, powers, rotations))
 
 
 def precoders(
@@ -188,4 +181,4 @@ def precoders(
     >>> precoders(problem, [[4.0, 1.0]], [[0.0, 1.0], [1.0, 0.0]]).tolist()
     [[[0.0, 2.0], [1.0, 0.0]]]
     """
-    return _precoders(problem, *checked_schedule(problem, powers, rotations), numpy_decomposition(problem))
+    return _precoders(problem, *checked_schedule(problem, powers, rotations))

@@ -22,12 +22,11 @@ from jaxwf.model.idle_reserve import obligations
 from jaxwf.model.modulation import ProblemInputs
 from jaxwf.model.precoders import identities, precoder_matrices
 from jaxwf.model.problem import (
-    Decomposition,
     Problem,
     fixed_inputs,
     gains_shape,
     modulation_shape,
-    numpy_decomposition,
+    numpy_gains,
     receiver_of,
     sanitised,
     with_leaves,
@@ -42,12 +41,11 @@ class PreparedProblem(NamedTuple):
     valid: Bool[Array, ""]  # Under a trace, bad values cannot raise, so they turn every result into NaN
     gains: Float[Array, "K F N"]
     budget: Budget
-    directions: Array | None  # U, if it has been computed with the gains
 
     @staticmethod
     def of(problem: Problem, ideal: bool = False) -> "PreparedProblem":
         """`ideal` says that the problem's hardware, if it has any, loses nothing."""
-        return _prepared(problem, numpy_decomposition(problem), ideal and problem.hardware is not None)
+        return _prepared(problem, numpy_gains(problem), ideal and problem.hardware is not None)
 
     def with_inputs(self, inputs: ProblemInputs) -> "PreparedProblem":
         return self._replace(problem=with_leaves(self.problem, inputs=inputs))
@@ -82,12 +80,11 @@ class PreparedProblem(NamedTuple):
 
 
 @stage(static_argnums=2)
-def _prepared(problem: Problem, known: Decomposition | None, ignores_hardware: bool) -> PreparedProblem:
+def _prepared(problem: Problem, known_gains: Array | None, ignores_hardware: bool) -> PreparedProblem:
     problem, valid = sanitised(problem)
     battery = Battery.of(problem)._replace(hardware=None if ignores_hardware else problem.hardware)
-    gains = problem.gains if known is None else jnp.where(valid, known.gains, 0)
-    budget = Budget.of(battery, problem.energy)
-    return PreparedProblem(problem, valid, time_last(gains), budget, known and known.directions)
+    gains = problem.gains if known_gains is None else jnp.where(valid, known_gains, 0)
+    return PreparedProblem(problem, valid, time_last(gains), Budget.of(battery, problem.energy))
 
 
 def time_last(values: Array) -> Array:
@@ -149,7 +146,7 @@ def assemble(
     arrays = {
         "powers": powers,
         "rotations": identities(problem) if rotations is None else rotations,
-        "precoders": precoder_matrices(problem, powers, rotations, prepared.directions),
+        "precoders": precoder_matrices(problem, powers, rotations),
         "bits": bits,
         "total_bits": bits.sum(),
         "stderr": jnp.asarray(stderr, bits.dtype),

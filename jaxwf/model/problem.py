@@ -8,7 +8,7 @@ subject to the energy model of `battery`. In the paper's case that is energy cau
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,9 +16,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxwf._runtime.arrays import on_device
+from jaxwf._runtime.arrays import adjoint, on_device
 from jaxwf._runtime.checks import FINITE, NONNEGATIVE, as_numbers, cast, float_dtype, require_rules
-from jaxwf._runtime.compiling import is_small_on_cpu
+from jaxwf._runtime.compiling import is_concrete_on_cpu, is_small
 from jaxwf._runtime.tracing import is_traced
 from jaxwf.constellations import Constellation, Field, Inputs, resolve_field
 from jaxwf.information.receivers import DEFAULT_RECEIVER, receiver_named
@@ -117,13 +117,10 @@ class Problem:
         if self.channels is None:
             assert self._gains is not None
             return self._gains
-        xp = _array_module(self.channels)
-        values = xp.linalg.svd(xp.asarray(self.channels), compute_uv=False)
-        # What is left of a missing mode after rounding would otherwise attract the power of saturated ones.
-        noise = max(self.channels.shape[-2:]) * jnp.finfo(values.dtype).eps * values[..., :1]
-        return on_device(
-            _resized(xp, xp.where(values <= noise, 0, values) ** 2, -1, stream_count(self.inputs))
-        )
+        if not _suits_numpy(self.channels):
+            return _gains_of(jnp, self.channels, stream_count(self.inputs))
+        with np.errstate(over="ignore"):  # as in JAX, a gain that overflows is infinite
+            return on_device(_gains_of(np, np.asarray(self.channels), stream_count(self.inputs)))
 
     def replace(self, **changes: Any) -> "Problem":
         """A new problem with some of the constructor's arguments changed."""
@@ -213,9 +210,21 @@ def _checked_streams(arrays: dict[str, Any], inputs: Inputs | AdaptiveModulation
     return streams
 
 
-def _array_module(channels: Array) -> Any:
-    """NumPy for the SVD of a few channels, which takes JAX a third of a second to set up; otherwise JAX."""
-    return np if is_small_on_cpu(channels) and np.isfinite(np.asarray(channels)).all() else jnp
+def _suits_numpy(channels: Array | None) -> bool:
+    """Whether NumPy is to find the gains: for a few channels, JAX would first spend 0.3 s on setting up.
+
+    The singular vectors always come from JAX. They are not unique, and every result must use the same ones.
+    """
+    if channels is None or not is_small(channels) or not is_concrete_on_cpu(channels):
+        return False
+    return not getattr(channels, "committed", False) and bool(np.isfinite(np.asarray(channels)).all())
+
+
+def _gains_of(xp: Any, channels: Any, streams: int) -> Any:
+    values = xp.linalg.svd(channels, compute_uv=False)
+    # What is left of a missing mode after rounding would otherwise attract the power of saturated ones.
+    noise = max(channels.shape[-2:]) * jnp.finfo(values.dtype).eps * values[..., :1]
+    return _resized(xp, xp.where(values <= noise, 0, values) ** 2, -1, streams)
 
 
 def _resized(xp: Any, array: Array, axis: int, size: int) -> Array:
@@ -270,30 +279,20 @@ def input_modes(problem: Problem) -> Array:
     """`U`, `(..., tx, K)`: the transmit directions of the modes, for a problem with channels."""
     assert problem.channels is not None
     rx, tx = problem.channels.shape[-2:]
-    count, xp = stream_count(problem.inputs), _array_module(problem.channels)
-    tall = _resized(xp, xp.asarray(problem.channels), -2, max(rx, min(count, tx)))
-    return on_device(_resized(xp, xp.linalg.svd(tall, full_matrices=False)[2].conj().mT, -1, count))
+    count = stream_count(problem.inputs)
+    tall = _resized(jnp, problem.channels, -2, max(rx, min(count, tx)))
+    return _resized(jnp, adjoint(jnp.linalg.svd(tall, full_matrices=False)[2]), -1, count)
 
 
-class Decomposition(NamedTuple):
-    """The singular value decomposition of a problem's channels."""
-
-    gains: Array  # `Problem.gains`
-    directions: Array  # `input_modes`
-
-
-def numpy_decomposition(problem: Problem) -> Decomposition | None:
-    """The decomposition if NumPy computes it, to be passed to compiled code. None leaves it to that code."""
-    if problem.channels is None or _array_module(problem.channels) is not np:
-        return None
-    return Decomposition(problem.gains, input_modes(problem))
+def numpy_gains(problem: Problem) -> Array | None:
+    """The gains if NumPy finds them, to be passed to compiled code. None leaves them to that code."""
+    return problem.gains if _suits_numpy(problem.channels) else None
 
 
 def by_gains(problem: Problem) -> Problem:
-    """The problem for compiled code that needs only its gains: without its channels, if NumPy finds those."""
-    if problem.channels is None or _array_module(problem.channels) is not np:
-        return problem
-    return with_leaves(problem, channels=None, gains=problem.gains)
+    """The problem for compiled code that needs only its gains: with `numpy_gains` in place of channels."""
+    gains = numpy_gains(problem)
+    return problem if gains is None else with_leaves(problem, channels=None, gains=gains)
 
 
 def require_problem(problem: Any) -> None:

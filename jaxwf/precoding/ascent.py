@@ -26,7 +26,7 @@ from jaxtyping import Float
 from jaxwf._runtime.compiling import compiled, fold_in
 from jaxwf._runtime.driver import Algorithm
 from jaxwf._runtime.reuse import snapshot
-from jaxwf._runtime.staging import stage, staged
+from jaxwf._runtime.staging import runs_in_stages, stage
 from jaxwf.model.energy_budget import Budget
 from jaxwf.precoding.objective import Evaluation, Objective, Point, evaluated
 from jaxwf.precoding.unitary import unitary_steps, unwrapped
@@ -140,7 +140,7 @@ def init(optimizer: RotationOptimizer | None, point: Point) -> AscentState:
     )
 
 
-@staged(unless=lambda ascent, *_: not ascent.is_brief)
+@runs_in_stages(unless=lambda ascent, *_: not ascent.is_brief)
 def step(
     ascent: AscentTask, state: AscentState, evaluation: Evaluation, rates: Any
 ) -> tuple[AscentState, PowerStep]:

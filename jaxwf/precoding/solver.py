@@ -21,7 +21,7 @@ from jaxwf._runtime.arrays import nan_unless
 from jaxwf._runtime.compiling import compiled, fold_in, meanwhile
 from jaxwf._runtime.driver import Driver, Progress
 from jaxwf._runtime.reuse import Snapshot
-from jaxwf._runtime.staging import stage, staged
+from jaxwf._runtime.staging import runs_in_stages, stage
 from jaxwf.model.energy_budget import Budget
 from jaxwf.model.prepared_problem import PreparedProblem
 from jaxwf.model.problem import Problem, gains_shape
@@ -72,7 +72,7 @@ class AnalyticSolvers(NamedTuple):
     """
 
     closed_form: Callable[..., Solution] = closed_form.solve
-    bound_and_powers: Callable[..., tuple[Array, Array]] = upper.bound_and_powers
+    bound_and_powers: Callable[..., upper.Bound] = upper.bound_and_powers
 
     def closed_forms(self, problem: Problem) -> tuple[Solution, Solution]:
         """Mercury/water-flowing with V = I, and with larger alphabets on stronger modes."""
@@ -108,7 +108,7 @@ def optimize(
     return with_envelope(search, functools.partial(_optimal_value, plan), arguments, key)
 
 
-@staged(static_argnums=1)
+@runs_in_stages(static_argnums=1)
 def prepare(problem: Problem, layout: tuple[groups.Bundle, ...]) -> tuple[Coordinates, RateObjective, Budget]:
     return _in_coordinates(PreparedProblem.of(problem), layout)
 

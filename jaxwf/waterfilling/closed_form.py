@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxwf._runtime.compiling import FEW_SLOTS
 from jaxwf._runtime.scans import upcoming
-from jaxwf._runtime.staging import stage, staged
+from jaxwf._runtime.staging import runs_in_stages, stage
 from jaxwf.model.energy_budget import Budget
 from jaxwf.model.hardware import is_ideal
 from jaxwf.model.modulation import AdaptiveModulation
@@ -26,7 +26,7 @@ def _is_compiled_whole(problem: Problem, *_: bool) -> bool:
     return isinstance(problem.inputs, AdaptiveModulation) or has_free_inputs(problem)
 
 
-@staged(static_argnums=(1, 2, 3, 4), longest=FEW_SLOTS, unless=_is_compiled_whole)
+@runs_in_stages(static_argnums=(1, 2, 3, 4), longest=FEW_SLOTS, unless=_is_compiled_whole)
 def _solved(problem: Problem, mercury: bool, flow: bool, ordered: bool, ideal: bool) -> Solution:
     prepared = PreparedProblem.of(problem, ideal)
     pairing = Pairing.of(prepared, ordered)

@@ -1,12 +1,12 @@
 """A demand as the battery sees it: through the radio, and as a few arrays with one entry for each slot.
 
-1. `Radio.asks` turns the battery's level into a level for the slot's streams.
+1. `Radio.stream_level` turns the battery's level into a level for the slot's streams.
 2. The demand gives the streams' `Uptake` at that level.
 3. `Radio.draw` turns that into the slot's uptake from the battery.
 
 The level search and the hardware work on an `Extent` and an `Uptake` alone, and those have the same form for
-every demand. So their compiled code serves all demands, and only the three small stages at the end of this
-file are compiled for each kind. `jaxwf._runtime.staging` explains the stages.
+every demand. So their compiled code serves all demands. Each kind of demand compiles the three small stages
+at the end of this file, and two more if overflow pays. `jaxwf._runtime.staging` explains the stages.
 """
 
 from typing import NamedTuple
@@ -23,7 +23,7 @@ from jaxwf.waterfilling.level import Level
 
 
 class Extent(NamedTuple):
-    """What holds for a demand at all levels. `Demand` describes each of these."""
+    """A demand's range of levels, first active level, scale and tolerance, as `Demand` describes them."""
 
     bottom: Array
     top: Array
@@ -56,13 +56,17 @@ class Radio(Record):
     def extent(self, streams: Extent) -> Extent:
         return streams
 
-    def asks(self, level: Level) -> Level:
+    def stream_level(self, level: Level) -> Level:
         """The level at which `draw` needs the streams' uptake, if the battery has this `level`."""
         return level
 
     def draw(self, level: Level, streams: Uptake) -> Uptake:
-        """What the slots take from the battery, given the uptake of their `streams` at `asks(level)`."""
+        """What the slots take from the battery, given what their `streams` take at `stream_level`."""
         return streams
+
+    def energy(self, level: Level, radiated: Float[Array, " N"]) -> Float[Array, " N"]:
+        """The energy alone of `draw`, for streams that take `radiated`."""
+        return self.draw(level, Uptake(radiated, jnp.zeros_like(radiated))).energy
 
     def setting(self, level: Level) -> Setting:
         return Setting(level, level)
@@ -83,9 +87,9 @@ class Load(NamedTuple):
         return self._replace(radio=radio)
 
     def energy(self, level: Level) -> Float[Array, " N"]:
-        """What each slot takes from the battery. This is the form that is differentiated."""
-        radiated = slot_totals(computed_once(self.demand.powers(self.radio.asks(level))))
-        return self.radio.draw(level, Uptake(radiated, jnp.zeros_like(radiated))).energy
+        """What each slot takes from the battery. This is for derivatives, and not for the search."""
+        radiated = slot_totals(computed_once(self.demand.powers(self.radio.stream_level(level))))
+        return self.radio.energy(level, radiated)
 
 
 def powers_at(demand: Demand, level: Level) -> tuple[Float[Array, "K F N"], Float[Array, " N"]]:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxwf as wf
-from jaxwf.model.problem import numpy_decomposition
+from jaxwf.model.problem import numpy_gains
 
 GOOD = {"gains": np.ones((3, 2)), "energy": np.ones(3), "inputs": "bpsk"}
 
@@ -68,16 +68,20 @@ def test_it_is_an_immutable_pytree():
 @pytest.mark.parametrize(
     "shape, streams", [((3, 2, 2), 2), ((3, 2, 1, 3), 2), ((3, 4, 3), 2), ((3, 2, 2), 3)]
 )
-def test_numpy_and_jax_decompose_a_channel_alike(shape, streams):
+def test_numpy_and_jax_find_the_same_gains(shape, streams):
     real, imaginary = np.random.default_rng(0).normal(size=(2, *shape))
     problem = wf.Problem(real + 1j * imaginary, energy=np.ones(3), inputs=["qpsk"] * streams)
-    gains, directions = numpy_decomposition(problem)
-    assert jax.jit(numpy_decomposition)(problem) is None
-    np.testing.assert_allclose(gains, jax.jit(lambda own: own.gains)(problem), atol=1e-13, strict=True)
-    # H U has orthogonal columns, of length √λ.
-    received = np.asarray(problem.channels) @ np.asarray(directions)
-    expected = np.asarray(gains)[..., None] * np.eye(streams)
-    np.testing.assert_allclose(received.conj().mT @ received, expected, atol=1e-12)
+    assert jax.jit(numpy_gains)(problem) is None
+    np.testing.assert_allclose(
+        numpy_gains(problem), jax.jit(lambda own: own.gains)(problem), atol=1e-13, strict=True
+    )
+
+
+def test_plain_and_traced_calls_choose_the_same_singular_vectors_where_gains_tie():
+    fourier = np.fft.fft(np.eye(4))[None].astype(np.complex64)
+    problem = wf.Problem(fourier, energy=np.ones(1, np.float32), inputs="qpsk")
+    found = wf.mercury_water_flowing(problem)
+    np.testing.assert_allclose(found.precoders, jax.jit(wf.precoders)(problem, found.powers), atol=1e-6)
 
 
 def test_a_problem_keeps_its_values_when_the_callers_array_changes():

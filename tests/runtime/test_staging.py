@@ -39,7 +39,7 @@ def halving(**options):
     def negated(values):
         return -values
 
-    @staging.staged(**options)
+    @staging.runs_in_stages(**options)
     def whole(values):
         start = values, np.False_, np.True_
         values, is_odd, _ = staging.while_loop(
@@ -68,7 +68,7 @@ def test_large_traced_and_excepted_calls_are_one_program(caplog):
 
 
 def test_an_error_leaves_the_mode_and_the_collector_as_they_were():
-    @staging.staged()
+    @staging.runs_in_stages()
     def failing(_):
         assert mode() is Mode.STAGED and not gc.isenabled()
         raise KeyboardInterrupt

@@ -97,7 +97,7 @@ def test_no_schedule_passes_it_with_any_kind_of_input(inputs, field):
         shape = (4, 2, 2, 4) if field == "real" else (4, 2, 4, 4)  # fewer modes than streams, and more
         problem = drawn(seed, inputs, field)
         problem = problem.replace(channels=rng.normal(size=shape), energy=np.asarray(problem.energy)[1:5])
-        bound, powers = bound_and_powers(problem, True)
+        bound, powers, _ = bound_and_powers(problem, True)
         assert bound <= wf.upper_bound(problem) * (1 + ROUNDED_UP)
         assert wf.mercury_water_flowing(problem, ordered=True).total_bits <= bound * (1 + 1e-14)
         powers = wf.project(problem, np.asarray(powers).T * rng.uniform(0.8, 1.3, (4, 2, 3)))

@@ -123,7 +123,7 @@ def test_a_radios_slope_is_the_derivative_of_its_draw():
 
         def at(offset):
             level = Level(threshold, offset + 0 * threshold).plus(0.0)
-            uptake = load.radio.draw(level, powers_and_uptake(load.demand, load.radio.asks(level))[1])
+            uptake = load.radio.draw(level, powers_and_uptake(load.demand, load.radio.stream_level(level))[1])
             moved = jax.jvp(
                 lambda fine: load.energy(level._replace(fine=fine)), (level.fine,), (1 + 0 * threshold,)
             )

@@ -15,7 +15,7 @@ from jax import Array
 from jaxtyping import Float, Inexact, Int
 
 from jaxwf._runtime.arrays import adjoint, matmul
-from jaxwf._runtime.staging import stage, staged
+from jaxwf._runtime.staging import runs_in_stages, stage
 from jaxwf.constellations import Field
 from jaxwf.model.energy_budget import Budget
 from jaxwf.model.precoders import matrix_dtype
@@ -110,7 +110,7 @@ def multiplier_of(found: Allocation, field: Field) -> Float[Array, " N"]:
     return jnp.nan_to_num(prelog_in_bits(field) * jnp.exp(-found.power_log_level), posinf=0)
 
 
-@staged(sized_by=0)
+@runs_in_stages(sized_by=0)
 def scheduled(coordinates: Coordinates, menus: tuple[Menu, ...]) -> tuple[Point, Float[Array, " N"]]:
     """The point made of each pair's best entry, and each slot's Lagrange multiplier.
 

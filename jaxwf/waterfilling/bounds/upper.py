@@ -13,6 +13,7 @@ inputs from `covering`.
 """
 
 import math
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,7 +21,7 @@ from jax import Array, lax
 
 from jaxwf._runtime.arrays import nan_unless
 from jaxwf._runtime.driver import stacked
-from jaxwf._runtime.staging import stage, staged
+from jaxwf._runtime.staging import runs_in_stages, stage
 from jaxwf.constellations import Constellation, prelog
 from jaxwf.information.scalar.sum_rate import MaxSumRate
 from jaxwf.model.modulation import AdaptiveModulation, choices_of, sent
@@ -36,6 +37,12 @@ from jaxwf.waterfilling.ordering import ranks
 
 _TINY = 1e-30  # the smallest divisor, which keeps 1 / max_power finite when there is no energy
 _UNREACHABLE = 1e6  # a log level that nothing reaches; unlike infinity, it keeps derivatives finite
+
+
+class Bound(NamedTuple):
+    bits: Array
+    powers: Array  # (K, F, N), and feasible: each channel's total in the bound, water-filled over its modes
+    converged: Array  # If false, `bits` is a far looser bound
 
 
 @stage()
@@ -58,22 +65,22 @@ def _capped_demand(prepared: PreparedProblem) -> Load:
     return Load.of(demand)
 
 
-def _in_bits(prepared: PreparedProblem, limits: Array, allocation: Allocation) -> Array:
+def _summed(prepared: PreparedProblem, limits: Array, allocation: Allocation, powers: Array) -> Bound:
     """The sum of the `limits`, with each slot weighted by its duty cycle if the radio has one."""
     by_slot = limits.reshape(-1, limits.shape[-1]).sum(0)
     total = (by_slot if allocation.duty is None else by_slot * allocation.duty).sum()
     # The total is an upper bound only at the optimum, so a search that stopped short gives no bound. In the
     # loose one that then takes its place, every mode of every slot gets the whole harvest to itself.
     loose = jnp.log1p(prepared.gains * prepared.budget.total()).sum()
-    total = jnp.where(allocation.converged & jnp.isfinite(total), total, loose)
-    return nan_unless(prepared.valid, prelog(prepared.problem.field) / math.log(2) * total)
+    converged = allocation.converged & jnp.isfinite(total)
+    bits = prelog(prepared.problem.field) / math.log(2) * jnp.where(converged, total, loose)
+    return Bound(nan_unless(prepared.valid, bits), powers, converged)
 
 
 @stage()
-def _plain_bound(prepared: PreparedProblem, allocation: Allocation) -> tuple[Array, Array]:
-    """The plain bound, and the powers that reach it."""
+def _plain_bound(prepared: PreparedProblem, allocation: Allocation) -> Bound:
     prepared = _on_usable_modes(prepared)
-    return _in_bits(prepared, jnp.log1p(prepared.gains * allocation.powers), allocation), allocation.powers
+    return _summed(prepared, jnp.log1p(prepared.gains * allocation.powers), allocation, allocation.powers)
 
 
 def _limiting_inputs(problem: Problem) -> tuple[Constellation, ...]:
@@ -109,8 +116,7 @@ def _segments(prepared: PreparedProblem) -> tuple[Load, Array]:
 @stage()
 def _tight_bound(
     prepared: PreparedProblem, segments: Segments, gains: Array, allocation: Allocation
-) -> tuple[Array, Array]:
-    """The tight bound, and each channel's power water-filled over its modes."""
+) -> Bound:
     modes, sum_rate, losses = segments.modes, segments.later.sum_rate, prepared.budget.losses
     power, limit = allocation.powers.sum(0), segments.information(allocation.powers)
     if len(gains) > 1:  # with one mode, there is only one way to split the power and mixtures gain nothing
@@ -119,11 +125,11 @@ def _tight_bound(
         # charging loss there are others, so the mixtures are not used.
         applies = True if losses is None else (losses.overhead == 0) & (losses.charge_efficiency == 1)
         limit = jnp.where(applies, tighter, limit)
-    return _in_bits(_on_usable_modes(prepared), limit, allocation), modes.water_filled(power[None], gains)
+    return _summed(_on_usable_modes(prepared), limit, allocation, modes.water_filled(power[None], gains))
 
 
-@staged(static_argnums=1, unless=has_free_inputs)
-def _bound(problem: Problem, tight: bool) -> tuple[Array, Array]:
+@runs_in_stages(static_argnums=1, unless=has_free_inputs)
+def _bound(problem: Problem, tight: bool) -> Bound:
     prepared = PreparedProblem.of(problem)
     if not tight:
         return _plain_bound(prepared, allocate(_capped_demand(prepared), prepared.budget))
@@ -136,10 +142,8 @@ def has_tight_bound(problem: Problem) -> bool:
     return not all(stream.is_gaussian for stream in _limiting_inputs(problem))
 
 
-def bound_and_powers(problem: Problem, tight: bool = False) -> tuple[Array, Array]:
-    """The bound in bits, and feasible powers of shape `(K, F, N)`.
-
-    The powers are the total that the bound gives to each channel, water-filled over the channel's modes.
+def bound_and_powers(problem: Problem, tight: bool = False) -> Bound:
+    """The bound in bits, and the powers that reach it.
 
     This runs one level search, for one of the two bounds. The tight bound is rounded up, so where the two
     agree it can lie just above the plain one.

@@ -40,18 +40,18 @@ class Bursts(Radio):
     def ever_on(self) -> Array:
         return self.threshold.coarse < _NEVER
 
-    def asks(self, level: Level) -> Level:
+    def stream_level(self, level: Level) -> Level:
         return Level.where(level.minus(self.threshold) >= 0, level, self.threshold)
 
     def draw(self, level: Level, streams: Uptake) -> Uptake:
         """The result's `jumps` are measured from `level`, even where that is below the threshold."""
-        asked = self.asks(level)
+        asked = self.stream_level(level)
         energy, slope, jumps, on_ramp = self.amplifier.draw(asked, streams)
         slope = jnp.where(level.minus(self.threshold) >= 0, slope, 0)
         return Uptake(self.overhead + energy, slope, jumps and jumps.from_below(asked.minus(level)), on_ramp)
 
     def setting(self, level: Level) -> Setting:
-        return self.amplifier.setting(self.asks(level))
+        return self.amplifier.setting(self.stream_level(level))
 
 
 class _State(NamedTuple):

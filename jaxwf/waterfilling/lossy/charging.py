@@ -31,7 +31,7 @@ from jaxwf.waterfilling.lossy.bursts import Bursts
 @stage()
 def burst_draw(bursts: Bursts, radiated: Float[Array, " N"]) -> Float[Array, " N"]:
     """What each slot draws at its threshold with a duty of 1, if its streams there ask for `radiated`."""
-    return bursts.draw(bursts.threshold, Uptake(radiated, jnp.zeros_like(radiated))).energy
+    return bursts.energy(bursts.threshold, radiated)
 
 
 @stage()
@@ -97,8 +97,8 @@ class HardwareRadio(Radio):
         duty = jnp.where(is_neutral, fresh_duty, jnp.where(on_ramp, along_ramp, along_ramp >= 1))
         return _Source(level.shifted(-ramp), is_neutral, on_ramp, duty)
 
-    def asks(self, level: Level) -> Level:
-        return self.bursts.asks(self._source(level).level)
+    def stream_level(self, level: Level) -> Level:
+        return self.bursts.stream_level(self._source(level).level)
 
     def setting(self, level: Level) -> Setting:
         source = self._source(level)

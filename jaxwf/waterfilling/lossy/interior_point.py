@@ -31,11 +31,11 @@ from jaxwf._runtime.staging import computed_once
 
 _MOST_GUARDED_STEPS = 200  # About 30 suffice
 _MOST_BOLD_STEPS = 40  # About 20 suffice from a cold start, and 10 from a warm one
-GAP = 0.65  # A solution has a duality gap per slot and an infeasibility below `epsilon ** GAP`
+GAP_EXPONENT = 0.65  # A solution has a duality gap per slot and an infeasibility below epsilon to this power
 _FIRST_BARRIER = 3.0  # times the highest expected price, so that the first steps are long. Empirical
 _TO_BOUNDARY = 0.99  # the share of the way to the nearest bound that a guarded step may go
 _CENTRING = 0.03, 0.5  # the least and the greatest share of the gap that a step aims to leave
-_BOLD_SHARE = 0.1  # the least share of its value that a blocked bold step leaves to each variable. Empirical
+_BOLD_SHARE = 0.1  # A clipped bold step leaves each variable at least this share of its value. Empirical
 # Bold steps aim no lower than this share of the wanted gap, so that feasibility can catch up with the gap.
 _BOLD_FLOOR = 0.3
 
@@ -122,8 +122,10 @@ def newton_step(programme: Programme, point: Iterate, barrier: Array) -> Iterate
     prices, draw = computed_once((point.prices(programme), _total(programme.width * t)))
     surplus = programme.price - programme.drop * t - prices[None]
     force = programme.width * surplus + pulls.taken - pulls.untaken
-    give = jnp.reciprocal(width * drop + weights.taken + weights.untaken)
-    free, compliance = computed_once((_total(width * force * give), _total(width**2 * give)))
+    inverse_stiffness = jnp.reciprocal(width * drop + weights.taken + weights.untaken)
+    free, compliance = computed_once(
+        (_total(width * force * inverse_stiffness), _total(width**2 * inverse_stiffness))
+    )
 
     miss = (
         programme.offset
@@ -159,7 +161,7 @@ def newton_step(programme: Programme, point: Iterate, barrier: Array) -> Iterate
 
     moved = kept * previous(d_b, 0)[None] - d_b[None]
     d_draw, d_price = settled(push - w * moved)
-    d_t = (force - width * d_price[None]) * give
+    d_t = (force - width * d_price[None]) * inverse_stiffness
     slacks = Bounded(d_t, -d_t, miss + moved - slope * d_draw[None], d_b)
     multipliers = (
         pull - z - weight * d
@@ -203,25 +205,31 @@ def warm_start(programme: Programme, point: Iterate) -> Iterate:
 class _State(NamedTuple):
     point: Iterate
     gap: Array
-    room: Array  # the share of the last Newton step that no bound was in the way of
-    infeasible: Array  # the share of the first infeasibility that may be left
+    longest: Array  # the share of the last Newton step that stayed within all bounds
+    infeasible: Array  # a bound on the share of the initial infeasibility that remains
     steps: Array
 
 
-def _room(point: Iterate, change: Iterate) -> Array:
-    """The share of `change`, at most 1, that keeps every variable inside its bound."""
-    shares = jax.tree.leaves(jax.tree.map(lambda d, x: list(jnp.atleast_2d(-d / x)), change, point))
+def _longest_step(point: Iterate, change: Iterate) -> Array:
+    """The share of `change`, at most 1, that keeps every variable inside its bound.
+
+    It is zero or NaN if any entry of `change` is not finite.
+    """
+    falls = jax.tree.map(
+        lambda d, x: list(jnp.atleast_2d(jnp.where(d < jnp.inf, -d / x, jnp.inf))), change, point
+    )
+    shares = jax.tree.leaves(falls)
     return _TO_BOUNDARY / jnp.maximum(functools.reduce(jnp.maximum, shares).max(), _TO_BOUNDARY)
 
 
 def _one_step(programme: Programme, wanted_gap: Array, is_bold: Array, state: _State) -> _State:
     point = state.point
-    aim = jnp.clip((1 - state.room) ** 2, *_CENTRING) * state.gap
+    aim = jnp.clip((1 - state.longest) ** 2, *_CENTRING) * state.gap
     aim = jnp.where(is_bold, jnp.maximum(aim, _BOLD_FLOOR * wanted_gap), aim)
     change = newton_step(programme, point, aim / point.inequalities_per_slot())
-    room = _room(point, change)
-    is_sound, is_held_back = room > 0, is_bold & (room < 1)  # A step that has overflowed is not sound.
-    length, least = jnp.where(is_bold, 1, room), _BOLD_SHARE * is_held_back.astype(room.dtype)
+    longest = _longest_step(point, change)
+    is_sound, is_held_back = longest > 0, is_bold & (longest < 1)  # A step that has overflowed is not sound.
+    length, least = jnp.where(is_bold, 1, longest), _BOLD_SHARE * is_held_back.astype(longest.dtype)
     slacks, multipliers = jax.tree.map(
         lambda x, d: jnp.where(is_sound, jnp.maximum(x + length * d, least * x), x), point, change
     )
@@ -232,7 +240,7 @@ def _one_step(programme: Programme, wanted_gap: Array, is_bold: Array, state: _S
     # The constraints are linear, so a step removes the share `length` of their violation.
     infeasible = jnp.where(is_held_back | ~is_sound, 1, state.infeasible * (1 - length))
     return _State(
-        moved, moved.gap(), room, infeasible, jnp.where(is_sound, state.steps + 1, _MOST_GUARDED_STEPS)
+        moved, moved.gap(), longest, infeasible, jnp.where(is_sound, state.steps + 1, _MOST_GUARDED_STEPS)
     )
 
 
@@ -242,7 +250,7 @@ def solve(programme: Programme, start: Iterate, wanted_gap: Array, is_bold: Arra
     most_steps = jnp.where(is_bold, _MOST_BOLD_STEPS, _MOST_GUARDED_STEPS)
 
     def is_solved(state: _State) -> Array:
-        return (state.gap < wanted_gap) & (state.infeasible < jnp.finfo(one.dtype).eps ** GAP)
+        return (state.gap < wanted_gap) & (state.infeasible < jnp.finfo(one.dtype).eps ** GAP_EXPONENT)
 
     end = lax.while_loop(
         lambda state: ~is_solved(state) & (state.steps < most_steps),

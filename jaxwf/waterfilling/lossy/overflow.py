@@ -10,8 +10,8 @@ quadratic programme finds the amounts, and the search runs again with them. The 
 slot's demand between a few levels, the *knots*, which each pass centres on the level that the last one found.
 An error in the amounts costs bits only in the second order, and never makes the schedule infeasible.
 
-Each pass starts from the solution of the one before, and takes the bold steps of `interior_point`. About one
-problem in a hundred defeats those. The passes then begin again, each from a cold start with guarded steps.
+Each pass starts from the solution of the one before, and takes the bold steps of `interior_point`. Those fail
+to converge on about 1% of problems. The passes then begin again, each from a cold start with guarded steps.
 """
 
 from typing import NamedTuple
@@ -37,8 +37,8 @@ from jaxwf.waterfilling.lossy.interior_point import Programme
 _OFFSETS = np.array([0.01, 0.05, 0.2, 0.6, 1.6, 5.0])  # the distances of the knots from a slot's level
 # Each pass squares the error in the levels, so an early one need only be solved as closely as its knots
 # allow. These are the duality gaps of the bold passes, as powers of epsilon.
-_GAPS = np.array([0.26, 0.44, interior_point.GAP])
-_PASSES = len(_GAPS)
+_GAP_EXPONENTS = np.array([0.26, 0.44, interior_point.GAP_EXPONENT])
+_PASSES = len(_GAP_EXPONENTS)
 # The logs of the highest and the lowest price of energy, over the reference price. The first bounds the price
 # in a slot that has no energy, and the second stands for free energy.
 _DEAREST, _CHEAPEST = 12.0, -30.0
@@ -99,11 +99,11 @@ def _knots(bursts: Bursts, levels: Array) -> Float[Array, "knots N"]:
 
 
 @stage()
-def _knots_and_draws(on: Load, levels: Array) -> tuple[Array, Array]:
-    """The knots around `levels`, and what each slot draws at each. `on` is the demand behind its `Bursts`."""
-    assert isinstance(on.radio, Bursts)
-    knots = _knots(on.radio, levels)
-    return knots, lax.map(lambda level: computed_once(on.energy(Level.at(level))), knots)
+def _knots_and_draws(load: Load, levels: Array) -> tuple[Array, Array]:
+    """The knots around `levels`, and what each slot draws at each. `load` has `Bursts` as its radio."""
+    assert isinstance(load.radio, Bursts)
+    knots = _knots(load.radio, levels)
+    return knots, lax.map(lambda level: computed_once(load.energy(Level.at(level))), knots)
 
 
 def _programme(knots: Array, draws: Array, budget: Budget, reference: Array, unit: Array) -> Programme:
@@ -146,19 +146,19 @@ class _Pass(NamedTuple):
 
     choice: Choice  # that of the pass before. The first pass finds only the programme's scales in it
     levels: Array  # around which to place the knots
-    number: Array
+    number: Array  # The passes below _PASSES are bold, and as many after them are guarded
     goes_on: Array
 
 
-def choose(on: Load, budget: Budget, levels: Array, draws: Array) -> Choice:
+def choose(load: Load, budget: Budget, levels: Array, draws: Array) -> Choice:
     """Solve for the overflow, starting from the slots' `levels` and `draws` in the optimum without any.
 
-    `on` is the demand behind its `Bursts`.
+    `load` is the demand behind its `Bursts`.
     """
-    start, dearest = _before_any_pass(on.radio, budget, levels, draws)
+    start, dearest = _before_any_pass(load.radio, budget, levels, draws)
 
     def one_pass(state: _Pass) -> _Pass:
-        knots, draws = _knots_and_draws(on, state.levels)
+        knots, draws = _knots_and_draws(load, state.levels)
         return _one_pass(knots, draws, budget, dearest, start.levels, state)
 
     return _within_reach(budget, staging.while_loop(lambda state: state.goes_on, one_pass, start).choice)
@@ -197,7 +197,7 @@ def _one_pass(
         lambda: interior_point.warm_start(programme, last.point),
         lambda: interior_point.cold_start(programme, dearest),
     )
-    gaps = jnp.asarray(jnp.finfo(unit.dtype).eps ** _GAPS, unit.dtype)
+    gaps = jnp.asarray(jnp.finfo(unit.dtype).eps ** _GAP_EXPONENTS, unit.dtype)
     point, converged = interior_point.solve(programme, start, gaps[jnp.minimum(number, _PASSES - 1)], is_bold)
     choice = Choice(levels, reference, unit, point, unit * point.slacks.battery, converged)
 
@@ -211,7 +211,7 @@ def _one_pass(
 
 @stage()
 def _within_reach(budget: Budget, choice: Choice) -> Choice:
-    """The choice with the charges of a node that keeps `choice.battery`, or all that it can if that is less.
+    """Lower each planned charge to what the arrivals can really supply.
 
     The programme's charges can be slightly too high, because it gives each slot a sliver of extra energy.
     """
@@ -227,9 +227,9 @@ def amounts(budget: Budget, choice: Choice) -> Array:
     return jnp.where(excess > jnp.finfo(excess.dtype).eps ** 0.6 * choice.unit, excess, 0)
 
 
-def differentiable_amounts(on: Load, budget: Budget, choice: Choice) -> Array:
+def differentiable_amounts(load: Load, budget: Budget, choice: Choice) -> Array:
     """`amounts`, with the first derivative that one Newton step at the solution gives."""
-    knots, draws = _knots_and_draws(on, choice.levels)
+    knots, draws = _knots_and_draws(load, choice.levels)
     programme = _programme(knots, draws, budget, choice.reference, choice.unit)
     slacks, multipliers = choice.point
     change = interior_point.newton_step(

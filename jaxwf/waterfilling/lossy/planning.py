@@ -19,8 +19,8 @@ from jaxwf.waterfilling.search import Found, differentiable, find_levels
 from jaxwf.waterfilling.search.stores import Epochs
 
 
-class _Node(NamedTuple):
-    """All that does not depend on the overflow."""
+class _Transmitter(NamedTuple):
+    """The parts of the load on the battery that do not depend on the overflow."""
 
     load: Load  # behind the peak power alone
     bursts: Bursts
@@ -50,14 +50,14 @@ def search_on_hardware(load: Load, budget: Budget) -> tuple[Load, Budget, Found]
     """
     assert budget.losses is not None
     bursts, converged = find_thresholds(load, budget.losses.overhead)
-    node = _Node(load, bursts, burst_draw(bursts, powers_at(load.demand, bursts.threshold)[1]))
+    node = _Transmitter(load, bursts, burst_draw(bursts, powers_at(load.demand, bursts.threshold)[1]))
     flags, planned = [converged], budget
     if budget.losses.room is None:
         levels = _search(*stop_gradient((node, budget)))
     else:
         end = stop_gradient(_search_with_overflow(*stop_gradient((node, budget))))
         levels, flags = end.levels, [converged, end.choice.converged]
-        planned = with_derivatives(lambda: _less_overflow(node, budget, end), lambda: end.planned)
+        planned = with_derivatives(lambda: _budget_after_overflow(node, budget, end), lambda: end.planned)
     neutral = differentiable(levels.neutral, load, node.neutral_budget(planned))
     converged = _all([*flags, levels.battery.converged, neutral.converged])
     return node.on_battery(planned, neutral), planned, levels.battery._replace(converged=converged)
@@ -68,7 +68,7 @@ def _all(flags: list[Array]) -> Array:
     return functools.reduce(operator.and_, flags)
 
 
-def _search(node: _Node, budget: Budget) -> _Levels:
+def _search(node: _Transmitter, budget: Budget) -> _Levels:
     neutral = find_levels(node.load, node.neutral_budget(budget))
     return _Levels(find_levels(node.on_battery(budget, neutral), budget), neutral)
 
@@ -77,19 +77,19 @@ class _Attempt(NamedTuple):
     """The state between the two searches."""
 
     levels: _Levels
-    planned: Budget  # for the next search, or that of the last one at the end
+    planned: Budget  # the budget less the overflow that has been chosen so far
     choice: overflow.Choice
-    overflows: Array  # whether some overflow pays
+    has_overflow: Array  # whether any has been chosen
     goes_on: Array
 
 
-def _search_with_overflow(node: _Node, budget: Budget) -> _Attempt:
+def _search_with_overflow(node: _Transmitter, budget: Budget) -> _Attempt:
     """The search runs once or twice. Both runs are passes of one loop, so that it is compiled only once."""
 
     def attempt(state: _Attempt) -> _Attempt:
         levels = _search(node, state.planned)
         load = node.on_battery(state.planned, levels.neutral)
-        again, slot_level = _would_pay(load.radio, budget, levels.battery, state.overflows)
+        again, slot_level = _would_pay(load.radio, budget, levels.battery, state.has_overflow)
 
         def with_overflow() -> _Attempt:
             draws = _draws(load, levels.battery.level)
@@ -132,10 +132,10 @@ def _planned(budget: Budget, choice: overflow.Choice) -> Budget:
     return overflow.with_overflow(budget, overflow.amounts(budget, choice))
 
 
-def _less_overflow(node: _Node, budget: Budget, end: _Attempt) -> Budget:
+def _budget_after_overflow(node: _Transmitter, budget: Budget, end: _Attempt) -> Budget:
     """`end.planned`, with derivatives."""
     amounts = lax.cond(
-        end.overflows,
+        end.has_overflow,
         lambda: overflow.differentiable_amounts(node.load.behind(node.bursts), budget, end.choice),
         lambda: jnp.zeros_like(budget.arrivals),
     )

@@ -79,7 +79,7 @@ def _start(radio: Radio, streams: Extent, store: Store) -> tuple[Extent, _State]
     epochs = store.first_epochs()
     return extent, _State(
         bracket=Bracket(probe=highest, low=lowest, high=highest),
-        asked=radio.asks(store.slot_levels(highest, epochs)),
+        asked=radio.stream_level(store.slot_levels(highest, epochs)),
         epochs=epochs,
         surplus=jnp.zeros(len(zero), bool),
         final_step=zero,
@@ -143,7 +143,7 @@ def _one_round(radio: Radio, extent: Extent, store: Store, state: _State, stream
     probe = Level.where((balance.supply <= 0) & store.can_go_to_bottom(shape), bracket.low, probe)
     bracket = bracket._replace(probe=computed_once(Level.where(done | holds, bracket.probe, probe)))
     asked, converged, rounds = (
-        radio.asks(store.slot_levels(bracket.probe, epochs)),
+        radio.stream_level(store.slot_levels(bracket.probe, epochs)),
         done.all(),
         state.rounds + 1,
     )
