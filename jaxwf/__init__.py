@@ -6,7 +6,7 @@ import lazy_loader
 
 from jaxwf._runtime.garbage import collector_paused as _collector_paused
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # The public names are those of __init__.pyi. They load on first use, so that `jaxwf --help` and the file
 # readers do not wait for JAX.
