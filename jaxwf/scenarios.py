@@ -86,26 +86,31 @@ def harvest(
     profile: Profile = "uniform",
     slot_duration: ArrayLike = 0.01,
 ) -> Float[Array, " N"]:
-    """Random packets of harvested energy.
+    """Draw random packets of harvested energy, for the `energy` of a `Problem`.
 
-    The first packet arrives in slot 0, and the others in distinct slots that are drawn uniformly. The
-    packets' sizes are drawn uniformly too, weighted by the `profile`, and scaled to the total.
+    The first packet arrives in slot 0, and the others arrive in distinct slots that are drawn uniformly. The
+    packets' sizes are drawn uniformly too. They are then weighted by the `profile`, and scaled so that the
+    mean power is exactly `mean_power`.
 
     Args:
-        key: the random key. The default is a fixed seed, so a call repeats exactly.
-        slots: N, the number of slots.
-        packets: the number of arrivals, at most `slots`.
+        key: a JAX random key or an integer seed. The default is seed 0, so a call repeats exactly.
+        slots: the number of slots, N.
+        packets: the number of energy arrivals, from 1 to `slots`.
         mean_power: the harvested power in watts, averaged over all slots.
-        profile: "uniform" leaves the sizes unweighted. "sunrise" weights them by a quarter sine wave that
-            rises from dark to noon over the slots, and "sunset" by one that falls.
+        profile: the trend in the packets' sizes. `"uniform"` has none, `"sunrise"` weights them by a quarter
+            of a sine wave that rises over the slots, and `"sunset"` by one that falls.
         slot_duration: the length of a slot in seconds.
 
     Returns:
         The joules that arrive at the start of each slot, of shape `(N,)`. They add up to
         `mean_power × slots × slot_duration`.
 
+    Raises:
+        ValueError: if there are more packets than slots, or if another argument is out of its range.
+
     Example:
-        >>> energy = harvest(slots=10, packets=3, mean_power=2.0, slot_duration=1.0)
+        >>> import jaxwf as wf
+        >>> energy = wf.scenarios.harvest(slots=10, packets=3, mean_power=2.0, slot_duration=1.0)
         >>> int((energy > 0).sum()), round(float(energy.sum()), 3)
         (3, 20.0)
     """
@@ -148,25 +153,38 @@ def paper(
     capacity: ArrayLike | None = None,
     peak_power: ArrayLike | None = None,
 ) -> Problem:
-    """The set-up of Gregori and Payaró: parallel streams with random gains, powered by `harvest`.
+    """Draw a problem in the set-up of Gregori and Payaró, with parallel streams of random gains.
 
-    The paper does not give the distribution of the gains. Here they are independent χ²₁ variables, unsorted.
+    The paper does not give the distribution of the gains. Here they are independent χ²₁ variables, which have
+    mean 1, and they are not sorted. The energy arrives as `harvest` draws it.
 
     Args:
-        key: the random key. The default is a fixed seed, so a call repeats exactly.
-        static: whether to draw the gains once for all slots, and not afresh in every slot.
-        inputs: one constellation per stream, or an `AdaptiveModulation`. A single constellation is used on
-            four streams.
-        slots, packets, mean_power, profile, slot_duration: as in `harvest`.
+        key: a JAX random key or an integer seed. The default is seed 0, so a call repeats exactly.
+        slots: the number of slots, N.
+        packets: the number of energy arrivals, from 1 to `slots`.
+        mean_power: the harvested power in watts, averaged over all slots.
+        static: whether the gains are drawn once for all slots. By default they are drawn afresh in each slot.
+        profile: the trend in the packets' sizes. `"uniform"` has none, `"sunrise"` weights them by a quarter
+            of a sine wave that rises over the slots, and `"sunset"` by one that falls.
+        inputs: a sequence with one constellation for each of K streams, or an `AdaptiveModulation`. A single
+            constellation is used on four streams.
+        slot_duration: the length of a slot in seconds.
         capacity: the battery's capacity in joules. The default is no limit.
-        peak_power: the limit on a slot's total power, in watts. The default is no limit.
+        peak_power: the limit in watts on a slot's total power, as one number or of shape `(N,)`. The default
+            is no limit.
 
     Returns:
-        A `Problem` with `gains` of shape `(slots, streams)`.
+        A `Problem` with linear power `gains` of shape `(N, K)`, and `energy` in joules of shape `(N,)`. Its
+        field is real unless a constellation is complex.
+
+    Raises:
+        ValueError: if there are more packets than slots, or if another argument is out of its range.
 
     Example:
-        >>> paper(slots=20, packets=6).gains.shape
-        (20, 4)
+        >>> import jaxwf as wf
+        >>> problem = wf.scenarios.paper(slots=20, packets=6)
+        >>> problem.gains.shape, round(float(problem.energy.sum()), 3)
+        ((20, 4), 2.0)
     """
     checked = as_problem_inputs(inputs, 4)
     streams = stream_count(checked)
@@ -207,24 +225,38 @@ def rayleigh(
     capacity: ArrayLike | None = None,
     peak_power: ArrayLike | None = None,
 ) -> Problem:
-    """A MIMO link in Rayleigh block fading, powered by `harvest`.
+    """Draw a problem for a MIMO link in Rayleigh block fading.
+
+    The entries of the channel matrix are independent and have unit variance. The energy arrives as `harvest`
+    draws it.
 
     Args:
-        key: the random key. The default is a fixed seed, so a call repeats exactly.
-        rx, tx: the numbers of receive and transmit antennas.
+        key: a JAX random key or an integer seed. The default is seed 0, so a call repeats exactly.
+        rx: the number of receive antennas.
+        tx: the number of transmit antennas.
         coherence: the number of slots for which the channel stays constant before it is drawn afresh.
-        field: the channel's entries are independent `CN(0, 1)` if "complex", and `N(0, 1)` if "real".
-        inputs: one constellation for all streams, one per stream, or an `AdaptiveModulation`. The default is
-            QPSK, or BPSK in the real field.
-        slots, packets, mean_power, profile, slot_duration: as in `harvest`.
+        field: `"complex"` for entries from `CN(0, 1)`, or `"real"` for entries from `N(0, 1)`.
+        inputs: one constellation for all `min(rx, tx)` streams, a sequence with one per stream, or an
+            `AdaptiveModulation`. The default is QPSK, or BPSK in the real field.
+        slots: the number of slots, N.
+        packets: the number of energy arrivals, from 1 to `slots`.
+        mean_power: the harvested power in watts, averaged over all slots.
+        profile: the trend in the packets' sizes. `"uniform"` has none, `"sunrise"` weights them by a quarter
+            of a sine wave that rises over the slots, and `"sunset"` by one that falls.
+        slot_duration: the length of a slot in seconds.
         capacity: the battery's capacity in joules. The default is no limit.
-        peak_power: the limit on a slot's total power, in watts. The default is no limit.
+        peak_power: the limit in watts on a slot's total power, as one number or of shape `(N,)`. The default
+            is no limit.
 
     Returns:
-        A `Problem` with `channels` of shape `(slots, rx, tx)`.
+        A `Problem` with `channels` of shape `(N, rx, tx)`, and `energy` in joules of shape `(N,)`.
+
+    Raises:
+        ValueError: if there are more packets than slots, or if another argument is out of its range.
 
     Example:
-        >>> rayleigh(rx=4, tx=2, coherence=5, inputs="16qam").channels.shape
+        >>> import jaxwf as wf
+        >>> wf.scenarios.rayleigh(rx=4, tx=2, coherence=5, inputs="16qam").channels.shape
         (100, 4, 2)
     """
     _require_size(slots=slots, rx=rx, tx=tx)

@@ -51,16 +51,17 @@ class Chunk(NamedTuple):
 
 
 def load(folder: str | os.PathLike) -> tuple[np.ndarray, Any]:
-    """Read the results in a checkpoint of `map`, finished or not. Nothing is computed or unpickled.
+    """Read the results in a checkpoint folder of `map`, whether or not the sweep has finished.
+
+    This needs neither the function nor the items, and it works while the sweep runs. Nothing is computed or
+    unpickled.
 
     Args:
         folder: the `checkpoint` that was passed to `map`.
 
     Returns:
-        `(rows, results)`. `rows` holds the positions of the finished items in ascending order, and `results`
-        their results, stacked as `map` returns them. A class of your own comes back as a dict of its fields.
-        A folder of format 1 does not record the structure: its `results` are one array, or a tuple in the
-        order of `jax.tree.leaves`.
+        The pair `(rows, results)`. `rows` holds the positions of the R finished items in ascending order, of
+        shape `(R,)`. `results` holds their results, stacked on a first axis of length R.
 
     Raises:
         ValueError: if the folder is not a checkpoint, is damaged, or has a newer format.
@@ -68,12 +69,22 @@ def load(folder: str | os.PathLike) -> tuple[np.ndarray, Any]:
 
     Example:
         >>> import tempfile
-        >>> from jaxwf import batch
+        >>> import numpy as np
+        >>> import jaxwf as wf
         >>> with tempfile.TemporaryDirectory() as folder:
-        ...     _ = batch.map(lambda x: x.sum(), np.arange(6).reshape(3, 2), checkpoint=folder)
-        ...     rows, results = batch.load(folder)
+        ...     _ = wf.batch.map(lambda x: x.sum(), np.arange(6).reshape(3, 2), checkpoint=folder)
+        ...     rows, results = wf.batch.load(folder)
         >>> rows.tolist(), results.tolist()
         ([0, 1, 2], [1, 5, 9])
+
+    The types of the results:
+        - Arrays of any dtype, random keys, dicts, lists, tuples, `None`, `Solution`, `Estimate`, `Problem`,
+          `Hardware`, `Constellation` and `AdaptiveModulation` come back as the function returned them.
+        - Any other named tuple comes back as a new named tuple with the same fields.
+        - Any other pytree class comes back as a dict of its children. So does a class of jaxwf whose fields
+          have changed since the folder was written.
+        - A folder of format 1 does not record the structure. Its `results` are one array, or a tuple in the
+          order of `jax.tree.leaves`, with keys as `uint32` key data and 8-bit floats as raw bytes.
     """
     path = Path(folder)
     if not path.exists():

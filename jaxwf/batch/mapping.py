@@ -109,29 +109,90 @@ def map(
 ) -> Any:
     """Apply `function` to each item, in chunks that fit in memory, on all devices and processes.
 
-    Results do not depend on chunks, devices or processes, beyond rounding. Under `jax.distributed`,
-    every process makes the same call and gets all the results.
+    One call is a *sweep*. Its results do not depend on the chunks, the devices or the processes, beyond
+    rounding. For random draws, put the keys in `items`. An invalid problem gets NaN and `converged=False`,
+    and leaves the others alone. Under `jax.distributed`, every process must make the same call, and every
+    process gets all the results.
 
     Args:
-        function: any traceable function of one item, such as a solver.
-        items: a list of pytrees of equal shapes, such as Problems; or any other pytree whose arrays have the
-            items on their first axis, such as keys, channels or a tuple of both.
-        memory_limit: bytes that a chunk may take on each device: inputs, results and workspace.
-        chunk_size: the most items that a device takes at a time.
-        checkpoint: a folder in which each finished chunk is saved. The same call then resumes, with any
-            chunks or devices, and after an upgrade if stored items come out the same when computed again.
-            A folder from other items or another function is refused. `load` reads one without its function.
-        progress: whether to show a bar, by default on a terminal; or a function to call with
-            `(finished, total)` after each chunk.
-        devices: by default all, of all processes. The mesh of an enclosing `jax.set_mesh` is not used.
-        vectorize: whether a device takes its items at once by `vmap`, or in a loop. By default a CPU loops.
+        function: a function of one item that JAX can trace, such as a solver. `cvxpy_baseline` and the
+            algorithms `"nda"` and `"fsa"` cannot be traced, so call them in a loop.
+        items: a list of M pytrees with equal shapes, such as problems with the same `inputs`. It may also be
+            any other pytree whose arrays have the M items on their first axis, such as keys, channels, a
+            stacked `Problem`, or a tuple or dict of those.
+        memory_limit: the bytes that a chunk may take on each device for its inputs, results and workspace, as
+            the compiler reports them. The chunks and the Monte Carlo estimator's blocks shrink to fit. The
+            host also holds all items and results, which this does not limit.
+        chunk_size: the most items that a device takes at a time. By default a looped sweep has about 32
+            chunks and a vectorised sweep has as few as fit, with at most 4096 items per device in each.
+        checkpoint: a folder in which each chunk is saved as it finishes. After an interruption, the same call
+            computes only what is missing, with any chunk size and any number of devices and processes. `load`
+            reads the folder without the function.
+        progress: whether to show a progress bar, which by default appears only on a terminal. It may also be
+            a function, which is called with the numbers of items `(finished, total)` after each chunk.
+        devices: a list of the JAX devices to use. The default is all devices of all processes.
+        vectorize: whether a device takes its items at once by `vmap`, or one after another in a loop. By
+            default a CPU loops and any other device vectorises.
 
     Returns:
-        The results, stacked as `jax.vmap` would stack them, in NumPy arrays on the host.
+        The results of `function`, stacked on a new first axis of length M as `jax.vmap` would stack them. The
+        arrays are NumPy arrays on the host, except that random keys stay JAX keys.
+
+    Raises:
+        ValueError: if the items differ in shape or structure, if one item needs more than `memory_limit`, or
+            if `checkpoint` belongs to another sweep.
+        TypeError: if `items` holds anything but numbers and keys, or is traced. Under `jit` or `grad`, use
+            `jax.vmap`.
 
     Example:
-        >>> map(lambda x: x.sum(), np.arange(6).reshape(3, 2)).tolist()
-        [1, 5, 9]
+        >>> import numpy as np
+        >>> import jaxwf as wf
+        >>> def bits(joules):
+        ...     problem = wf.Problem(gains=[[1.0]], energy=joules[None], inputs="gaussian")
+        ...     return wf.mercury_water_flowing(problem).total_bits
+        >>> wf.batch.map(bits, np.array([3.0, 15.0, 63.0]), progress=False).round(3).tolist()
+        [1.0, 2.0, 3.0]
+
+    When a sweep resumes:
+        The items must be equal bit for bit, with the same choices of modulation, and the results must have
+        the same structure, shapes and types. The rest depends on two things. The *program* is the traced
+        function with every value that it reads. The *environment* is jaxwf's code, the versions of JAX,
+        NumPy, SciPy, optax and Python, the kinds of processor and device, and the back end.
+
+        | Environment | Program | The sweep |
+        |---|---|---|
+        | The same | Differs in any way | Is refused, even if the change is harmless |
+        | The same | The same | Resumes if 3 stored items agree when they are computed again |
+        | The same | The same, with a host callback or an FFI call | Resumes if 32 stored items agree |
+        | Differs, or format 1 | Cannot be compared | Resumes if 32 stored items agree |
+
+        Integers and booleans must be equal. Floats must agree to two thirds of their digits (4·10⁻¹¹ in
+        float64 and 2·10⁻⁵ in float32), relative to the largest entry of that item's array. A refusal changes
+        nothing in the folder, and `load` still reads it. A sweep that began on the JAX kernels stays on them.
+
+    What the check on resuming can miss:
+        In the last two rows of that table, the sample of stored items is all the evidence.
+
+        - The sample cannot show a change below the tolerance, or a change to other items. It misses a change
+          to a tenth of the items 3% of the time. So do not edit the function and upgrade in one step.
+        - An unchanged function is refused if its results are rounding errors or amplify them, as a solver's
+          `stats` can. Return only what you need.
+        - Items that are drawn again after an upgrade may differ in their last bit, and are then refused. Save
+          them, or pass keys and draw inside the function.
+
+    Repeated calls:
+        Every call traces the function again, so it sees the present values of the variables that the function
+        reads. Compiled code is reused if the trace, with its captured arrays, equals one of the last 32.
+        Other captured values cost a new compilation, so put what varies in `items`.
+
+        A function of your own that stays wrapped in `jax.jit` between calls keeps the values of its first
+        trace, here as anywhere in JAX. Pass those values to it as arguments.
+
+    Meshes:
+        Inside `jax.set_mesh`, the sweep sets that mesh aside and runs on `devices`. `items` may be sharded in
+        any way. The function cannot read other arrays that belong to a mesh with explicit axes, as arrays
+        made inside `jax.set_mesh` may. Make them outside it, copy them to the host with `jax.device_get`, or
+        put them in `items`.
     """
     if not callable(function):
         raise TypeError(f"`function` is a {type(function).__name__}; call batch.map(function, items).")

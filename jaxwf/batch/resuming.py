@@ -10,6 +10,16 @@ for bit, the results must have the same schema, and the function must be the sam
   stored items is computed again, and must agree with the stored results up to rounding.
 
 A smaller spot check is made even when the digests are equal. A refusal changes nothing in the folder.
+
+The sample holds at least one chunk's worth of items: the first and the last that are stored, and a fixed
+random choice of the others. If the digests are equal, only items that were stored with the same chunk size
+and `vectorize` are tried, since others round differently. If the sample is all the evidence, a function that
+widens float32 to float64, as the scenarios do with their draws, is judged by the tolerance of float32. Format
+1 does not record the structure of a result, so a renamed key passes there.
+
+A sweep that began on the JAX kernels, or whose folder names no back end, stays on them. A sweep that resumes
+with work left records its own program and environment in the newest format, and deletes the temporary files
+of a sweep that was killed.
 """
 
 import json

@@ -59,15 +59,34 @@ class _History(NamedTuple):
 
 
 def adaptive(memory: int = _MEMORY) -> Policy:
-    """A policy that sets a water level from the gains and the harvest seen so far, and needs no training.
+    """Make the policy that sets a water level from the gains and the harvest seen so far.
 
-    In each slot it solves an offline problem for a forecast of up to 1000 slots, and keeps the first slot's
-    powers. The forecast draws its gains from the last `memory` slots. It counts on only a share of the mean
-    harvest, and on a smaller share in the near future, where few packets are expected. Where the battery may
-    overflow, it values later slots less.
+    This is the policy that `adaptive_online` runs, and it needs no training. In each slot it solves an
+    offline problem for a forecast of up to 1000 slots, and keeps the first slot's powers. The forecast takes
+    its gains from the last `memory` slots. It counts on only a share of the mean harvest, and on a smaller
+    share in the near future, where few packets are expected. Where the battery may overflow, it values later
+    slots less.
 
-    With hardware, it keeps a reserve for the idle power that it learns from the dark spells seen so far.
-    With an `AdaptiveModulation`, the forecast slots choose their modulation too.
+    With hardware, the policy keeps its own reserve for the idle power, which it learns from the spells
+    without harvest that it has seen. `simulate` therefore adds no default reserve. With an
+    `AdaptiveModulation`, the forecast slots choose their modulation too.
+
+    Args:
+        memory: the number of slots whose gains the policy remembers, counting the present one, from 1 to 2²⁰.
+
+    Returns:
+        A `Policy`, to pass to `simulate` or to step by hand.
+
+    Raises:
+        ValueError: if `memory` is not an integer in that range.
+
+    Example:
+        >>> import jaxwf as wf
+        >>> policy = wf.policies.adaptive()
+        >>> seen = wf.policies.Observation(gains=[1.0], arrival=2.0, battery=2.0, inputs="gaussian", remaining=1)
+        >>> powers, state = policy.step(seen, policy.init(seen))
+        >>> powers.round(3).tolist()  # the last slot spends all that is left
+        [2.0]
     """
     return SelfReserving(_initialiser(require_count("memory", memory, most=_MOST_MEMORY)), _shipped_step)
 

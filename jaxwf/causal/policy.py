@@ -38,22 +38,38 @@ _LEAVES = (
 @jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True, init=False, eq=False)
 class Observation:
-    """What the transmitter knows at the start of a slot, as an immutable pytree.
+    """What the transmitter knows at the start of one slot, as an immutable pytree.
 
-    Attributes:
-        gains: of this slot, `(K,)`, or `(F, K)` with subcarriers.
-        arrival: joules that have just arrived, including any that the battery could not take.
-        battery: joules that can be spent, with the arrival. This slot's idle energy is left out, and so is
-            the `reserve` of `simulate`.
-        inputs: one constellation a stream, or an `AdaptiveModulation`; the constructor takes what `Problem`
-            takes.
-        remaining: slots left, counting this one; None if no end is known.
-        slot_duration: seconds.
-        capacity: joules that the battery holds, or None.
-        peak_power: the most that `Σ p` may be in this slot, or None.
-        field: "real" or "complex".
-        hardware: the node's figures, or None for an ideal one.
-        receiver: whose bits count. The built-in policies need it only to choose the modulation.
+    `simulate` makes one for every slot and passes it to the policy. Make one yourself to step a `Policy` by
+    hand. Every argument becomes an attribute of the same name, and the numbers become JAX arrays with the
+    precision of `gains`.
+
+    Args:
+        gains: this slot's linear power gains, of shape `(K,)` for K streams, or `(F, K)` with F subcarriers.
+        arrival: the joules that have just arrived, including any that the battery could not take.
+        battery: the joules that this slot can spend, including the arrival. `simulate` leaves out this slot's
+            idle energy and the reserve.
+        inputs: one constellation for all streams, a sequence with one per stream, or an `AdaptiveModulation`,
+            as for `Problem`. The attribute is a tuple of K constellations, or the `AdaptiveModulation`.
+        remaining: the number of slots that are left, counting this one, or None if no end is known.
+        slot_duration: the length of a slot in seconds.
+        capacity: the battery's capacity in joules, or None for no limit.
+        peak_power: the limit in watts on this slot's power, summed over streams and subcarriers, or None for
+            no limit.
+        field: `"real"` or `"complex"`. By default the field is complex if any constellation is.
+        hardware: the node's `Hardware`, or None for an ideal node.
+        receiver: the receiver whose bits count, which is `"joint"`, `"bitwise"` or `"linear"`. The built-in
+            policies use it only to choose the modulation.
+
+    Raises:
+        ValueError: if an argument has the wrong shape or an impossible value, such as a negative energy, or
+            if `inputs` and `gains` differ in their number of streams.
+
+    Example:
+        >>> import jaxwf as wf
+        >>> seen = wf.policies.Observation(gains=[2.0, 0.5], arrival=3.0, battery=4.0, inputs="qpsk")
+        >>> float(seen.battery), seen.field
+        (4.0, 'complex')
     """
 
     gains: Array
@@ -133,13 +149,36 @@ def _check(name: str, value: Any) -> None:
 
 
 class Policy(NamedTuple):
-    """A causal policy as two pure functions.
+    """A causal policy with a state, as a pair of pure functions.
+
+    Pass it to `simulate`, or step it by hand as in the example. A policy without a state needs no `Policy`,
+    since `simulate` also takes a plain function from an `Observation` to powers.
 
     Attributes:
-        init: `observation -> state`, given the first slot's observation. The state is any pytree of arrays.
-        step: `(observation, state) -> (powers, state)`, for every slot including the first. The powers are
-            shaped like `observation.gains`, and the state keeps its shapes and types. In place of the powers,
-            the pair `(powers, duty)` turns the radio on for only that share of the slot.
+        init: the function `init(observation)`, which is given the first slot's `Observation` and returns the
+            first state. The state is any pytree of arrays.
+        step: the function `step(observation, state)`, which is called for every slot, including the first,
+            and returns `(powers, state)`. The powers are in watts, with the shape of `observation.gains`, and
+            the state must keep its shapes and types. In place of the powers, it may return the pair
+            `(powers, duty)`, where the duty cycle is the share of the slot, from 0 to 1, in which the radio
+            is on. The built-in policies return that pair if the observation has `hardware`.
+
+    Example:
+        To run a policy one slot at a time, keep the battery yourself, and leave out `remaining` if no end is
+        known. The state of a built-in policy has a fixed size, so a step costs the same however long the
+        policy has run.
+
+        >>> import jaxwf as wf
+        >>> policy, state, battery = wf.policies.flowing_window(3), None, 0.0
+        >>> for gains, arrival in [([2.0, 0.5], 3.0), ([0.1, 0.2], 0.0), ([1.0, 3.0], 1.0)]:
+        ...     battery += arrival
+        ...     seen = wf.policies.Observation(gains=gains, arrival=arrival, battery=battery, inputs="gaussian")
+        ...     powers, state = policy.step(seen, policy.init(seen) if state is None else state)
+        ...     battery = max(battery - float(powers.sum()), 0.0)  # a slot lasts 1 s
+        ...     print([round(power, 2) for power in powers.tolist()], round(battery, 2))
+        [1.0, 0.0] 2.0
+        [0.0, 0.67] 1.33
+        [0.06, 0.72] 1.56
     """
 
     init: Callable[[Observation], Any]

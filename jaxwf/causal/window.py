@@ -41,11 +41,30 @@ def _step(window: Array, seen: Observation, state: _Window) -> tuple[Any, _Windo
 
 
 def flowing_window(window: int | Array = 11) -> Policy:
-    """The policy of Gregori and Payaró.
+    """Make the online policy of Gregori and Payaró, which `online` runs.
 
-    An event is an arrival or a change of the gains. At each, the battery is shared by mercury/waterfilling
-    over the next `window` slots, as if the channel would stay as it is. If the window passes without an
-    event, the battery is empty and the transmitter silent. `window` may be traced.
+    An *event* is an arrival or a change of the gains. At each event, the policy shares the battery by
+    mercury/water-filling over the next `window` slots, as if the channel would stay as it is. It takes fewer
+    slots if fewer remain. If the window passes without another event, the transmitter is silent until the
+    next one.
+
+    Args:
+        window: the number of slots over which the battery is shared, at least 1. It may be a traced integer,
+            so `jax.vmap` can try several windows.
+
+    Returns:
+        A `Policy`, to pass to `simulate` or to step by hand.
+
+    Raises:
+        ValueError: if `window` is not one positive integer. A traced window below 1 gives NaN powers.
+
+    Example:
+        >>> import jaxwf as wf
+        >>> policy = wf.policies.flowing_window(4)
+        >>> seen = wf.policies.Observation(gains=[1.0, 0.0], arrival=8.0, battery=8.0, inputs="gaussian")
+        >>> powers, state = policy.step(seen, policy.init(seen))
+        >>> powers.round(3).tolist()  # a quarter of the battery, all on the stream that has a gain
+        [2.0, 0.0]
     """
     if isinstance(window, jax.Array) and window.ndim == 0 and not is_traced(window):
         window = window.item()

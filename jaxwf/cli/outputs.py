@@ -1,4 +1,17 @@
-"""The folder of --out, which is checked before solving and then written all at once or not at all."""
+"""The folder of --out, which is checked before solving and then written all at once or not at all.
+
+The new files are written in full under hidden names that start with `.jaxwf-`. Then the earlier files move
+aside, the new ones move in, and the earlier ones are deleted, so the names that a run writes never hold files
+of two runs. An error puts the earlier files back. If that fails too, or the command is killed in between,
+they remain under names such as `schedule.csv.earlier-1a2b3c4d`.
+
+A run that is killed while it writes leaves its hidden files, and the next run with that folder deletes them.
+A lock on each tells which belong to a run that is still alive, and those stay. Where the file system has no
+locks, only hidden files that are over a day old are deleted. `jaxwf._runtime.atomic` implements all this.
+
+Other files in the folder are left alone. So are those that end in `.earlier-…`, which may be the only copy of
+a result. Two runs at the same time need a folder each, since nothing stops their renames from interleaving.
+"""
 
 import warnings
 from collections.abc import Callable, Iterable, Mapping

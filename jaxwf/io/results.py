@@ -44,7 +44,15 @@ _FIRST_FIGURES = FIGURES[:5]
 
 
 class SavedResult(NamedTuple):
-    """What `load` returns; it unpacks into the arguments of `save`."""
+    """A problem, its solution and the settings of the run, as `load` returns them.
+
+    It is a named tuple in the order of the arguments of `save`, so `save(path, *result)` writes it again.
+
+    Attributes:
+        problem: the `Problem` that was solved.
+        solution: the `Solution` of that problem.
+        settings: the dict that was given to `save`, as JSON restores it. It is empty if none was given.
+    """
 
     problem: Problem
     solution: Solution
@@ -54,25 +62,44 @@ class SavedResult(NamedTuple):
 def save(
     path: FilePath, problem: Problem, solution: Solution, settings: Mapping[str, Any] | None = None
 ) -> None:
-    """Write a result to a .npz file that `load` reads, or export it to a .mat file for MATLAB.
+    """Write a problem and its solution to a `.npz` file, or export them to a `.mat` file for MATLAB.
 
-    An earlier file of that name is replaced only once the new one is complete.
+    The `.npz` file is a plain NumPy archive, which `load` reads back and `numpy.load` opens without jaxwf.
+    Every array keeps its dtype, and nothing is pickled. The file is written under a temporary name and then
+    renamed, so an interruption or a full disk leaves an earlier result intact.
 
     Args:
-        path: the file to write. Its suffix, .npz or .mat, chooses the format.
-        problem: one problem, not a stack of them.
-        solution: the solution of that problem.
-        settings: whatever is needed to repeat the run, such as `{"method": "optimize", "seed": 0}`. It is
-            stored as JSON: paths become text, and arrays, tuples and JAX keys become lists.
+        path: the file to write, in a folder that exists. Its suffix, `.npz` or `.mat`, chooses the format.
+        problem: one problem. Save a stack of problems one at a time, in a file each.
+        solution: the solution of that problem. Its `stats` may hold arrays, numbers, text and dicts of these.
+        settings: whatever is needed to repeat the run, such as `{"method": "optimize", "seed": 0}`. Put your
+            seed here, because a solution does not record its key. The settings are stored as JSON, in which
+            paths become text, and arrays, tuples and JAX keys become lists.
+
+    Raises:
+        ValueError: if the suffix is unknown, if `solution` does not fit `problem`, or if `settings` or
+            `solution.stats` holds something that cannot be stored.
+        TypeError: if an argument has the wrong type, or if the call is made under `jit`, `vmap` or `grad`.
+        OSError: if the file cannot be written.
 
     Example:
         >>> import tempfile
-        >>> from jaxwf import mercury_water_flowing
-        >>> problem = Problem(gains=[[1.0], [1.0]], energy=[4.0, 0.0], inputs="bpsk")
+        >>> import jaxwf as wf
+        >>> problem = wf.Problem(gains=[[1.0], [1.0]], energy=[4.0, 0.0], inputs="gaussian")
+        >>> solution = wf.mercury_water_flowing(problem)
         >>> with tempfile.TemporaryDirectory() as folder:
-        ...     save(f"{folder}/run.npz", problem, mercury_water_flowing(problem), {"seed": 0})
-        ...     load(f"{folder}/run.npz").settings
-        {'seed': 0}
+        ...     wf.io.save(f"{folder}/run.npz", problem, solution, {"seed": 0})
+        ...     problem, solution, settings = wf.io.load(f"{folder}/run.npz")
+        >>> solution.powers.round(3).tolist(), settings
+        ([[2.0], [2.0]], {'seed': 0})
+
+    The MATLAB export:
+        A `.mat` file (v5) has the same variables as the `.npz` file, with the same order of axes, so the
+        precoder of slot n is `squeeze(precoders(n, :, :))`. Vectors are columns, `inputs` and `choices` are
+        cell arrays, `stats` and `hardware` are structs, and `jsondecode(settings)` gives the settings.
+        `modulation` counts from 0 here too, so slot n sends `choices(modulation(n) + 1, :)`.
+
+        The format holds at most 4 GB per variable, and `load` does not read it.
     """
     suffix = Path(path).suffix.lower()
     if suffix not in (".npz", ".mat"):
@@ -89,20 +116,32 @@ def save(
 
 
 def load(path: FilePath) -> SavedResult:
-    """Read a .npz file that `save` or `jaxwf solve --out` wrote. Nothing is unpickled.
+    """Read a `.npz` file that `save` or `jaxwf solve --out` wrote.
 
-    Every array keeps its dtype. While JAX's 64-bit mode is off, 64-bit values come back as NumPy arrays,
-    because JAX would round them.
+    Nothing is unpickled, and files in all earlier formats load too. Every array keeps its dtype, and numbers
+    in `stats` come back as arrays. While JAX's 64-bit mode is off, 64-bit values come back as NumPy arrays,
+    because JAX would round them. Solving such a problem again then computes in float32.
 
     Args:
-        path: the .npz file. A .mat export cannot be loaded.
+        path: the `.npz` file. A `.mat` export cannot be loaded.
 
     Returns:
-        The problem, the solution and the settings, as a named tuple. `save` has an example.
+        A `SavedResult`, which is the named tuple `(problem, solution, settings)`.
 
     Raises:
-        ValueError: if the file is damaged, is not a saved result, or has a newer format.
+        ValueError: if the file is damaged, is not a saved result, has a newer format, or exceeds 8 GiB once
+            unpacked.
         OSError: if the file cannot be opened.
+
+    Example:
+        >>> import tempfile
+        >>> import jaxwf as wf
+        >>> problem = wf.Problem(gains=[[1.0], [1.0]], energy=[4.0, 0.0], inputs="gaussian")
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     wf.io.save(f"{folder}/run.npz", problem, wf.mercury_water_flowing(problem))
+        ...     result = wf.io.load(f"{folder}/run.npz")
+        >>> result.problem.energy.tolist()
+        [4.0, 0.0]
     """
     with reading(path) as file:
         entries = _read(file)

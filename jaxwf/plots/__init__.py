@@ -1,7 +1,10 @@
 """Figures of problems and their solutions.
 
-Each function draws on the Matplotlib axes `ax`, or by default on a new figure, and returns the figure. A new
-figure is not tracked by pyplot, and no global setting is changed. Names and titles are drawn as plain text.
+Each function returns a Matplotlib `Figure` and changes no global setting. A new figure is not tracked by
+pyplot, so save it with `savefig` or let a notebook show it. For a window or a layout of your own, pass `ax`.
+
+Slots, streams, modes and subcarriers count from 0. Error bars and bands are 95% confidence intervals. Names
+and titles are drawn as plain text, so a dollar sign does not start a formula.
 """
 
 from jaxwf.plots.choices import modulation

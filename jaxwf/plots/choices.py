@@ -16,22 +16,29 @@ _FULL_BAR = 0.8  # the thickness of a bar for a share of 1, in rows
 def modulation(problem: Problem, solution: Solution, *, ax: Axes | None = None) -> Figure:
     """Draw a row for each choice of modulation that is used, with a bar in the slots that send with it.
 
-    If each subcarrier has its own choice, or slots are merged, a bar is as thick as that choice's share. A
-    slot that sends nothing has no bar.
+    A row is named after the constellation of each stream, with `off` for a silent stream. A slot that sends
+    nothing has no bar. If more than 12 choices are in use, the rarest share the last row.
+
+    If each subcarrier has its own choice, a bar is as thick as that choice's share of the subcarriers. Beyond
+    400 slots, neighbouring slots are merged, and a bar is as thick as the choice's share of them.
 
     Args:
         problem: the problem that was solved. Fixed inputs count as a single choice.
         solution: a solver's result for `problem`.
-        ax: the axes to draw on; by default those of a new figure.
+        ax: the Matplotlib axes to draw on. By default a new figure is made.
 
     Returns:
-        The figure.
+        The Matplotlib figure that holds the axes.
+
+    Raises:
+        ValueError: if `solution` does not fit `problem`, or holds NaN.
 
     Example:
         >>> import jaxwf as wf
         >>> problem = wf.Problem(gains=[[1.0], [2.0]], energy=[2.0, 0.0], inputs="gaussian")
         >>> solution = wf.mercury_water_flowing(problem)
-        >>> [label.get_text() for label in modulation(problem, solution).axes[0].get_yticklabels()]
+        >>> figure = wf.plots.modulation(problem, solution)
+        >>> [label.get_text() for label in figure.axes[0].get_yticklabels()]
         ['gaussian']
     """
     canvas.require_solution_of(problem, solution)

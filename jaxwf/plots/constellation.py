@@ -25,29 +25,39 @@ def received_constellation(
     modes: Sequence[int] | None = None,
     ax: Axes | Sequence[Axes] | None = None,
 ) -> Figure:
-    """Draw the noiseless points `diag(sqrt(λ p)) Vᴴ s` of one slot, with `V = I` and with the solution's `V`.
+    """Draw the noiseless received points of one slot, before and after the precoder's rotation.
 
-    Both views use the solution's powers and its choice of modulation. A circle shows one standard deviation
-    of the noise. Gaussian inputs, and joint alphabets above 4096 points, are sampled.
+    The points are `diag(sqrt(λ p)) Vᴴ s` for every symbol vector s, first with `V = I` and then with the
+    solution's V. Both views use the solution's powers and its choice of modulation. The noise has unit power,
+    and a circle shows its standard deviation per real dimension. For Gaussian inputs, and for joint alphabets
+    of more than 4096 points, a fixed random sample of 4096 points is drawn.
 
     Args:
         problem: the problem that was solved.
         solution: a solver's result for `problem`.
-        slot: the slot to show; by default the one with the most bits among those that are rotated.
-        subcarrier: the subcarrier to show.
-        modes: one mode, to see its complex plane, or two, to see their real parts against each other. By
-            default the strongest one in the complex field, and the strongest two in the real field.
-        ax: two axes for before and after, or one for both; by default two on a new figure.
+        slot: the index of the slot to show. The default is the slot with the most bits among those that are
+            rotated, or among all if none is.
+        subcarrier: the index of the subcarrier to show.
+        modes: the indices of the modes to show. One mode, as in `[0]`, shows its complex plane, and two show
+            their real parts against each other. The default is the mode with the highest SNR in the complex
+            field, and the two with the highest SNR in the real field.
+        ax: two Matplotlib axes for the views before and after, or one for both. By default a new figure with
+            two axes is made.
 
     Returns:
-        The figure.
+        The Matplotlib figure that holds the axes.
+
+    Raises:
+        ValueError: if `solution` does not fit `problem` or holds NaN, if an index is out of range, or if
+            `modes` or `ax` has more than two entries.
 
     Example:
         >>> import jaxwf as wf
         >>> problem = wf.Problem(gains=[[1.0], [2.0]], energy=[2.0, 0.0], inputs="gaussian")
         >>> solution = wf.mercury_water_flowing(problem)
-        >>> len(received_constellation(problem, solution).axes)
-        2
+        >>> figure = wf.plots.received_constellation(problem, solution, slot=1)
+        >>> figure.axes[0].get_xlabel()
+        'Mode 0 (slot 1)'
     """
     canvas.require_solution_of(problem, solution)
     snr = canvas.by_subcarrier(problem.gains) * canvas.by_subcarrier(solution.powers)

@@ -50,25 +50,31 @@ def _energy_balance(ax: Axes, problem: Problem, solution: Solution) -> None:
 
 
 def energy(problem: Problem, solution: Solution, *, ax: Axes | None = None) -> Figure:
-    """Draw the running totals of the energy that has arrived and of the energy that has been spent.
+    """Draw the running totals, in joules, of the energy that has arrived and the energy that has been spent.
 
-    Energy causality keeps the spent energy below the arrived energy. With a capacity, the spent energy
-    stays in a shaded band: at most what the battery has accepted, and at least that less the capacity. With
-    hardware, the figure instead shows where every joule has gone.
+    Energy causality keeps the spent energy below the arrived energy. With a capacity, the spent energy stays
+    in a grey band, whose top is what the battery has accepted and whose height is at most the capacity.
+    Energy that a full battery has lost is shaded red.
+
+    With hardware, the figure instead stacks where every joule has gone: radiated, lost in the amplifier,
+    drawn by the circuits or the idle power, leaked, lost in charging, overflowed, or left in the battery.
 
     Args:
         problem: the problem that was solved.
         solution: a solver's result for `problem`.
-        ax: the axes to draw on; by default those of a new figure.
+        ax: the Matplotlib axes to draw on. By default a new figure is made.
 
     Returns:
-        The figure.
+        The Matplotlib figure that holds the axes.
+
+    Raises:
+        ValueError: if `solution` does not fit `problem`, or holds NaN.
 
     Example:
         >>> import jaxwf as wf
         >>> problem = wf.Problem(gains=[[1.0], [2.0]], energy=[2.0, 0.0], inputs="gaussian")
         >>> solution = wf.mercury_water_flowing(problem)
-        >>> energy(problem, solution).axes[0].get_ylabel()
+        >>> wf.plots.energy(problem, solution).axes[0].get_ylabel()
         'Energy so far (J)'
     """
     canvas.require_solution_of(problem, solution)
@@ -95,23 +101,28 @@ def energy(problem: Problem, solution: Solution, *, ax: Axes | None = None) -> F
 
 
 def battery(problem: Problem, solution: Solution, *, ax: Axes | None = None) -> Figure:
-    """Draw the battery's charge, which jumps at each arrival and drains during each slot.
+    """Draw the battery's charge in joules, which jumps at each arrival and drains during each slot.
 
-    The capacity, any overflows and any brown-outs are marked.
+    Triangles mark overflows, and crosses mark brown-outs, in which the idle power goes unpaid. The capacity
+    is a dashed line, which is out of view if it exceeds three times the highest charge. Beyond 400 slots,
+    neighbouring slots are merged, and the figure shows their mean charge and its range.
 
     Args:
         problem: the problem that was solved.
         solution: a solver's result for `problem`.
-        ax: the axes to draw on; by default those of a new figure.
+        ax: the Matplotlib axes to draw on. By default a new figure is made.
 
     Returns:
-        The figure.
+        The Matplotlib figure that holds the axes.
+
+    Raises:
+        ValueError: if `solution` does not fit `problem`, or holds NaN.
 
     Example:
         >>> import jaxwf as wf
         >>> problem = wf.Problem(gains=[[1.0], [2.0]], energy=[2.0, 0.0], inputs="gaussian")
         >>> solution = wf.mercury_water_flowing(problem)
-        >>> battery(problem, solution).axes[0].get_ylabel()
+        >>> wf.plots.battery(problem, solution).axes[0].get_ylabel()
         'Battery (J)'
     """
     canvas.require_solution_of(problem, solution)
@@ -152,23 +163,29 @@ def battery(problem: Problem, solution: Solution, *, ax: Axes | None = None) -> 
 
 
 def power(problem: Problem, solution: Solution, *, ax: Axes | None = None) -> Figure:
-    """Draw the power of each stream or mode, summed over the subcarriers and stacked.
+    """Draw the power of each stream or mode in watts, summed over the subcarriers and stacked.
 
-    The peak power is a dashed line. If the radio is not always on, a second axis shows the duty cycle.
+    With more than four streams, the fourth layer holds all but the first three. The peak power is a dashed
+    line, which is out of view if it exceeds three times the highest power. If the radio is not always on, a
+    second axis shows the duty cycle. Beyond 400 slots, neighbouring slots are merged, and the figure shows
+    their mean powers and the total of the highest slot among them.
 
     Args:
         problem: the problem that was solved.
         solution: a solver's result for `problem`.
-        ax: the axes to draw on; by default those of a new figure.
+        ax: the Matplotlib axes to draw on. By default a new figure is made.
 
     Returns:
-        The figure.
+        The Matplotlib figure that holds the axes.
+
+    Raises:
+        ValueError: if `solution` does not fit `problem`, or holds NaN.
 
     Example:
         >>> import jaxwf as wf
         >>> problem = wf.Problem(gains=[[1.0], [2.0]], energy=[2.0, 0.0], inputs="gaussian")
         >>> solution = wf.mercury_water_flowing(problem)
-        >>> power(problem, solution).axes[0].get_ylabel()
+        >>> wf.plots.power(problem, solution).axes[0].get_ylabel()
         'Power (W)'
     """
     canvas.require_solution_of(problem, solution)
@@ -221,21 +238,25 @@ def _mark_limit(ax: Axes, limit: np.ndarray, reached: float, name: str, unit: st
 def overview(problem: Problem, solution: Solution, *, title: str | None = None) -> Figure:
     """Draw `water_levels`, `power`, `energy` and `battery` above each other, on a new figure.
 
-    If the problem has a choice of modulation, `modulation` follows the power.
+    If the problem's inputs are an `AdaptiveModulation`, the `modulation` panel follows the power.
 
     Args:
         problem: the problem that was solved.
         solution: a solver's result for `problem`.
-        title: plain text for the top of the figure.
+        title: plain text for the top of the figure. By default there is none.
 
     Returns:
-        The figure.
+        A new Matplotlib figure with four or five panels, which share the axis of slots.
+
+    Raises:
+        ValueError: if `solution` does not fit `problem`, or holds NaN.
 
     Example:
         >>> import jaxwf as wf
         >>> problem = wf.Problem(gains=[[1.0], [2.0]], energy=[2.0, 0.0], inputs="gaussian")
         >>> solution = wf.mercury_water_flowing(problem)
-        >>> len(overview(problem, solution).axes)
+        >>> figure = wf.plots.overview(problem, solution, title="Two slots")
+        >>> len(figure.axes)
         4
     """
     canvas.require_solution_of(problem, solution)

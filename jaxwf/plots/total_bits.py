@@ -25,19 +25,24 @@ def bits_against_energy(
 ) -> Figure:
     """Draw the total bits against the harvested energy, with one curve for each strategy.
 
-    The energy axis is logarithmic if it spans more than a factor of 20.
+    The energy axis is logarithmic if the energies are positive and span more than a factor of 20.
 
     Args:
-        energy: `(M,)`, the joules harvested at each point.
-        bits: the total bits at each point, `(M,)`, by the strategy's name.
-        stderr: standard errors for some or all of those names, drawn as 95% bands.
-        ax: the axes to draw on; by default those of a new figure.
+        energy: the joules harvested at each of M points, of shape `(M,)`, in any order.
+        bits: a dict from each strategy's name to its total bits at those points, of shape `(M,)`.
+        stderr: a dict from some or all of those names to standard errors in bits, of shape `(M,)`. They are
+            drawn as 95% confidence bands.
+        ax: the Matplotlib axes to draw on. By default a new figure is made.
 
     Returns:
-        The figure.
+        The Matplotlib figure that holds the axes.
+
+    Raises:
+        ValueError: if `bits` is empty, if the shapes differ, or if `stderr` has a name that `bits` lacks.
 
     Example:
-        >>> figure = bits_against_energy([1, 10, 100], {"closed form": [2.0, 5.0, 7.5]})
+        >>> import jaxwf as wf
+        >>> figure = wf.plots.bits_against_energy([1, 10, 100], {"closed form": [2.0, 5.0, 7.5]})
         >>> figure.axes[0].get_xscale()
         'log'
     """
@@ -76,22 +81,28 @@ def comparison(
     upper_bound: ArrayLike | Mapping[str, ArrayLike] | None = None,
     ax: Axes | None = None,
 ) -> Figure:
-    """Draw a bar of total bits for each solution, best first, with its 95% confidence interval.
+    """Draw a bar of total bits for each solution, best first.
+
+    A solution with a Monte Carlo error gets its 95% confidence interval, and one that did not converge is
+    labelled so.
 
     Args:
-        solutions: the solutions, by the name of their strategy.
-        upper_bound: a bound on the total bits, drawn as a dashed line. If the solutions are for different
-            inputs, pass a bound for each, by the name of what it covers.
-        ax: the axes to draw on; by default those of a new figure.
+        solutions: a dict from each strategy's name to its `Solution`.
+        upper_bound: a bound on the total bits, which is drawn as a dashed line. If the solutions are for
+            different inputs, pass a dict of several bounds, each under the name of what it covers.
+        ax: the Matplotlib axes to draw on. By default a new figure is made.
 
     Returns:
-        The figure.
+        The Matplotlib figure that holds the axes.
+
+    Raises:
+        ValueError: if `solutions` is empty or is not a dict.
 
     Example:
         >>> import jaxwf as wf
         >>> problem = wf.Problem(gains=[[1.0], [2.0]], energy=[2.0, 0.0], inputs="gaussian")
         >>> solution = wf.mercury_water_flowing(problem)
-        >>> comparison({"closed form": solution}).axes[0].get_xlabel()
+        >>> wf.plots.comparison({"closed form": solution}).axes[0].get_xlabel()
         'Total bits'
     """
     if not isinstance(solutions, Mapping) or not solutions:
@@ -120,16 +131,21 @@ def comparison(
 
 
 def convergence(solution: Solution, *, ax: Axes | None = None) -> Figure:
-    """Draw an optimiser's noisy estimate at each step of its first and last ascents, and the final score.
+    """Draw an optimiser's estimate of the total bits at each step of its first and last ascents.
 
-    The values are total bits, or those of the user's objective if the optimiser was given one.
+    Horizontal lines mark the final score with its 95% confidence interval, and also the closed form and the
+    upper bound if the solver recorded them. If the optimiser was given an `objective`, the figure shows that
+    in place of the bits, and no upper bound.
 
     Args:
         solution: a result of `optimize_precoders` or `optimize_powers`, which has `stats["history"]`.
-        ax: the axes to draw on; by default those of a new figure.
+        ax: the Matplotlib axes to draw on. By default a new figure is made.
 
     Returns:
-        The figure.
+        The Matplotlib figure that holds the axes.
+
+    Raises:
+        ValueError: if `solution` has no `stats["history"]`.
     """
     if "history" not in solution.stats:
         raise ValueError(

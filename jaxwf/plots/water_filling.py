@@ -35,30 +35,50 @@ def water_levels(
     subcarrier: int | None = None,
     ax: Axes | None = None,
 ) -> Figure:
-    """Draw a vessel for each stream and slot: ground up to `1 / λ`, mercury, and water as deep as its power.
+    """Draw the paper's mercury/water-filling picture, with a vessel for each stream in each slot.
 
-    Where the solution rotates or reorders the streams, the vessels are the channel's modes.
-
-    Arrivals are marked along the top, and epochs by dotted lines. The water's depth is always to scale. A
-    level too high to draw is dashed, with its mercury cut short. In a slot that is limited by the peak power
-    rather than by the level, the water lies directly on the ground, in another colour.
+    The ground of a vessel reaches `1 / λ`, the reciprocal of the stream's gain. The water is as deep as the
+    stream's power in watts, and mercury fills the space between the ground and the water. Gaussian inputs
+    need no mercury. Where the solution rotates or reorders the streams, the vessels are the channel's modes.
 
     Args:
         problem: the problem that was solved.
         solution: a solver's result for `problem`.
-        slots: the slots to show, such as `slice(100, 150)`. Beyond 200 vessels, neighbours are averaged.
-        subcarrier: the subcarrier to show; by default the mean over all.
-        ax: the axes to draw on; by default those of a new figure.
+        slots: the consecutive slots to show, such as `slice(100, 150)`. By default all are shown.
+        subcarrier: the index of the subcarrier to show. By default the picture is the mean over all.
+        ax: the Matplotlib axes to draw on. By default a new figure is made.
 
     Returns:
-        The figure.
+        The Matplotlib figure that holds the axes.
+
+    Raises:
+        ValueError: if `solution` does not fit `problem` or holds NaN, if `slots` selects no consecutive
+            slots, or if `subcarrier` is out of range.
 
     Example:
         >>> import jaxwf as wf
         >>> problem = wf.Problem(gains=[[1.0], [2.0]], energy=[2.0, 0.0], inputs="gaussian")
         >>> solution = wf.mercury_water_flowing(problem)
-        >>> water_levels(problem, solution).axes[0].get_ylabel()
+        >>> figure = wf.plots.water_levels(problem, solution)
+        >>> figure.axes[0].get_ylabel()
         'Height (W)'
+
+    Reading the picture:
+        - A triangle at the top marks an arrival, and is larger for more energy. More than 120 arrivals become
+          a strip, which is darker for more energy.
+        - A dotted line marks a new epoch, at which the level changes while the battery is empty or full. More
+          than 60 such lines become ticks at the bottom.
+        - A dashed level is too high to draw, as when the streams saturate. The mercury is then cut short, and
+          the water is still to scale.
+        - Green water belongs to a slot that the peak power limits. It lies on the ground, without mercury.
+        - A stream that its choice of modulation leaves silent is dry, even if its ground is below the level.
+
+        The picture explains the closed form. For other solvers, the mercury is only what remains between the
+        ground and the water under the level that they report.
+
+    Long schedules:
+        Beyond 200 vessels, the picture averages over the streams, and beyond 200 slots over neighbouring
+        slots too. The axis label says what was averaged. Use `slots` to zoom in.
     """
     canvas.require_solution_of(problem, solution)
     if not isinstance(slots, slice | None) or (slots and slots.step not in (None, 1)):

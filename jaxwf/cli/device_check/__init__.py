@@ -11,6 +11,19 @@
     report           the Markdown and the JSON
 
 This file imports none of them, so that `prepare_process` can run before JAX loads.
+
+Each check runs in float32 and, if the device has it, in float64. The module named on the left gives the
+reasons for the tolerance.
+
+    Module    What is checked                      Against                    Tolerance
+    rates     each receiver's rate and gradient    Gauss-Hermite quadrature   5 standard errors, and rounding
+              on coupled streams, −80 to 35 dB     in NumPy
+    rates     the same in float32                  the device's float64, on   rounding alone: 256 epsilons,
+                                                   the same samples           which products in TF32 exceed
+    schedule  the closed form's powers, bits and   a schedule built from the  1e-8 of the largest entry, or
+              battery on 1000 slots                KKT conditions             1.2e-4 in float32
+    speed     the rate and the gradient of each    quadrature                 0.06 bits
+              channel of the timed batch
 """
 
 import os

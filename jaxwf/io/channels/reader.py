@@ -37,32 +37,83 @@ def read_channels(
     encoding: str | None = None,
     sheet: str | int | None = None,
 ) -> np.ndarray:
-    """Read channel matrices, shaped (N, rx, tx) or (N, F, rx, tx). One matrix gives N = 1.
+    """Read the channel matrices H of N slots from a file.
 
-    A .npy, .npz or .mat file (v5 or v7.3) holds the matrices themselves. A table (CSV or .xlsx), or an array
-    read with `db=True`, holds power gains as for `read_gains`, and gives the matrices diag(sqrt(gain)).
-    A table of complex coefficients gives diag(coefficient).
+    A `.npy`, `.npz` or `.mat` file (v5 or v7.3) holds the matrices themselves. A table (CSV or `.xlsx`), or
+    an array that is read with `db=True`, describes parallel streams as it does for `read_gains`. Its power
+    gains then give the matrices `diag(sqrt(gain))`, and its complex coefficients h give `diag(h)`.
 
     Args:
-        variable: the array to read from a .npz or .mat file that holds several. "run.H" is a field.
-        axes: the order in the file, from "slot", "subcarrier", "rx" and "tx", such as "rx,tx,subcarrier".
-            Needed unless the shape clearly is in the order of the result. An axis left out has length 1.
-            "part" is an axis that holds the real and the imaginary part. A cell's own axes come first.
-        db, columns, decimal, encoding, sheet: for gains, as in `read_gains`.
+        path: the file.
+        variable: the array to read from a `.npz` or `.mat` file that holds several. `"run.H"` is a field of a
+            struct.
+        axes: the order of the axes in the file (for `.mat`, as MATLAB shows it), such as
+            `"rx,tx,subcarrier"`. The names are `slot` (or `time` or `packet`), `subcarrier` (or `frequency`),
+            `rx`, `tx`, and `part` for an axis of real and imaginary parts. Gains have `stream` in place of
+            `rx` and `tx`. An axis that is left out has length 1.
+        db: whether the values are power gains in decibels, as for `read_gains`.
+        columns: the columns of a table that hold the streams, as for `read_gains`.
+        decimal: the decimal mark of a table, `"."` or `","`. It is needed if every number with a mark looks
+            like `1,234`.
+        encoding: the encoding of a text file that is not in UTF-8, UTF-16, UTF-32 or Windows-1252.
+        sheet: the sheet of a workbook, by name or by position from 0. It is needed if several sheets hold
+            numbers.
 
     Returns:
-        The matrices for N slots and, if the file has them, F subcarriers. They are real if the file's are.
+        A NumPy array of linear amplitudes, of shape `(N, rx, tx)`, or `(N, F, rx, tx)` with F subcarriers. A
+        single matrix gives N = 1. The array is real if the file's values are. It is not normalised, so scale
+        it to unit noise power before you pass it to `Problem`.
 
     Raises:
-        ValueError: if the file is damaged or ambiguous. The message names the option that settles it.
+        ValueError: if the file is damaged, ambiguous or too large, or if a value is missing or not finite.
+            The message names any option that settles the doubt.
         OSError: if the file cannot be opened.
 
     Example:
         >>> import tempfile
+        >>> import numpy as np
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     np.save(f"{folder}/H.npy", np.ones((4, 2, 64), complex))
         ...     read_channels(f"{folder}/H.npy", axes="rx,tx,subcarrier").shape
         (1, 64, 4, 2)
+
+    The order of the axes:
+        Without `axes`, an array must be in the order of the result, with at most 16 antennas or streams. A
+        shape that suggests another order, such as `(2, 2, 10)`, needs `axes`. So does a MATLAB array of three
+        or more axes, unless it is `(N, rx, tx)` with N above 16.
+
+    Complex arrays:
+        An array may be complex, or hold records with two fields such as `re` and `im` or `I` and `Q`. It may
+        also be real, with an axis of length 2 for the parts in any position, as in `axes="slot,rx,tx,part"`.
+        Two variables or fields of one shape that are named as parts (`H.re` and `H.im`, `H_real` and
+        `H_imag`, `Hr` and `Hi`) are one complex array, `H`.
+
+        Without `axes`, a real array is read as real channels. The reader warns if the array has four axes and
+        the first, the second or the last has length 2.
+
+    MATLAB cells and structs:
+        - A cell of matrices `H{n}`, or a field of a struct array `run(n).H`, gives one matrix per slot. For
+          `read_gains`, each element is one row or column of gains.
+        - A two-dimensional cell, or a cell of larger arrays, needs `axes`. The cell's axes come before those
+          of an element, so `H{n,f}` has `"slot,subcarrier,rx,tx"`.
+        - A struct gives a variable for each field, such as `run.link.H`. `variable="run"` lets the reader
+          choose among its fields.
+        - Text, logicals, times, categoricals and function handles are never the data, and are passed over. In
+          a v5 file, however, a logical array inside a struct or a cell counts as numbers.
+        - A sparse matrix, a table, another object, a ragged or mixed cell, and a pickled object in a `.npz`
+          file are never loaded. Any of them might be the data, so an array beside it needs `variable`.
+
+    Which variable is read:
+        Without `variable`, single numbers beside an array are passed over. So are vectors beside an array of
+        three or more axes, unless only a vector has a name such as `h` or `gain`. Exactly one variable must
+        remain. The reader does not apply a variable with a name such as `scale` or `unit`, so an array beside
+        one needs `variable`.
+
+    Limits:
+        A file may have 8 GiB, and an array 250 million values. The cells and structs of a v5 `.mat` file are
+        read whole, and may have 1 GiB once unpacked. An HDF5 dataset that is packed with a `scale_factor` or
+        an `add_offset` is refused. So are Touchstone files (`.s2p` and the like, `.ts`, or any text with
+        their option line); save their entries from transmit to receive ports as an array.
     """
     return read_samples(path, True, variable, axes, db, columns, decimal, encoding, sheet)[0]
 
@@ -78,34 +129,66 @@ def read_gains(
     encoding: str | None = None,
     sheet: str | int | None = None,
 ) -> np.ndarray:
-    """Read linear power gains, shaped (N, K) or (N, F, K), from a table or a .npy, .npz or .mat file.
+    """Read the power gains of K parallel streams in N slots from a file.
 
-    A table has a row for each slot and a column for each stream. Columns of times or row numbers are ignored.
-    With a column named "subcarrier" or "frequency", it has a row for each subcarrier of each slot.
+    The file is a table (CSV or `.xlsx`), or an array in a `.npy`, `.npz` or `.mat` file. It holds power
+    gains, or complex coefficients h whose gains are `|h|²`. The rules of `read_channels` for axes, complex
+    arrays, MATLAB files and sizes apply here too.
 
     Args:
-        variable: the array to read from a .npz or .mat file that holds several. "run.g" is a field.
-        axes: the order in the file, from "slot", "subcarrier", "stream" and "part" (real and imaginary).
-            Complex coefficients h give the gains |h|².
-        db: whether the values are decibels. By default, as the header says, and otherwise linear.
-        columns: the names or positions from 0 of a table's gains, as a sequence or separated by commas.
-        decimal: the decimal mark, "." or ",".
-        encoding: the encoding of a text file that is neither Unicode nor Windows-1252.
-        sheet: the name or position of a workbook's sheet.
+        path: the file.
+        variable: the array to read from a `.npz` or `.mat` file that holds several. `"run.g"` is a field of a
+            struct.
+        axes: the order of the axes in the file, such as `"stream,slot"`. The names are `slot`, `subcarrier`,
+            `stream`, and `part` for an axis of real and imaginary parts. An axis that is left out has length
+            1. A complex array other than a vector needs `axes`, since it might hold matrices.
+        db: whether the values are in decibels. By default they are if the header says so, and otherwise they
+            are linear and must not be negative. It is needed if only the text around the data, a column of
+            units or a variable's name mentions dB.
+        columns: the columns of a table that hold the streams, by name or by position from 0, as a sequence or
+            as text with commas between them. By default they are all columns with numbers, except times and
+            row numbers.
+        decimal: the decimal mark of a table, `"."` or `","`. It is needed if every number with a mark looks
+            like `1,234`.
+        encoding: the encoding of a text file that is not in UTF-8, UTF-16, UTF-32 or Windows-1252.
+        sheet: the sheet of a workbook, by name or by position from 0. It is needed if several sheets hold
+            numbers.
 
     Returns:
-        The linear power gains of K streams in N slots and, if the file has them, on F subcarriers.
+        A NumPy array of linear power gains, of shape `(N, K)`, or `(N, F, K)` with F subcarriers.
 
     Raises:
-        ValueError: if the file is damaged or ambiguous. The message names the option that settles it.
+        ValueError: if the file is damaged, ambiguous or too large, or if a gain is missing or negative. The
+            message names any option that settles the doubt.
         OSError: if the file cannot be opened.
 
     Example:
         >>> import tempfile
+        >>> import numpy as np
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     np.savetxt(f"{folder}/g.csv", [[20, 0]], delimiter=",", header="gain 1 (dB),gain 2 (dB)")
         ...     read_gains(f"{folder}/g.csv").tolist()
         [[100.0, 1.0]]
+
+    Tables of gains:
+        A table has a row for each slot and a column for each stream. With a column named `subcarrier` or
+        `frequency`, it has a row for each subcarrier of each slot.
+
+        - Complex coefficients may be written as `0.6+0.8i` or `(0.6+0.8j)`, or in pairs of columns such as
+          `h1_re,h1_im` or `I,Q`. `read_channels` keeps their phase. Coefficients with names like `h11,h12`
+          are refused, since a matrix is not a set of parallel streams.
+        - A column that says which stream a row is for, as in `slot,stream,gain`, is refused. So are
+          amplitudes `|h|`, losses, phases, and a real or imaginary part without its partner. With `columns`,
+          the reader takes them as they are, converts nothing, and warns.
+        - Without `columns`, nothing that holds numbers is left unread. Cells such as `3 dB` or `[3 4 0 1]`, a
+          column of another quantity, and a header with too few names are therefore refused. Load such a file
+          with pandas or NumPy, and save the array as `.npy`.
+        - The streams keep the file's order, unless `columns` sets another. A header such as `gain 2,gain 1`
+          gives a warning.
+        - A header may consist of numbers beside an index, as in `,0,1` or `slot,1,2`. In `columns`, such a
+          name wins over a position. A first line of only `0,1,…` may be a header or gains, and is refused.
+        - A second series or unit, a sign or a factor, and a first row that looks like a header of codes are
+          refused even with `columns`, as they are by `read_harvest`.
     """
     return read_samples(path, False, variable, axes, db, columns, decimal, encoding, sheet)[0]
 

@@ -2,6 +2,9 @@
 
 The cells of such a column are called "marks". They are applied to the times so that the interval between two
 rows is the time that really elapsed, also across a change to or from summer time.
+
+A zone may be an abbreviation, a region such as Europe/Berlin, or an offset from UTC. Under a name such as
+"utc_offset", a plain number counts hours, minutes or seconds, whichever first gives at most 14 hours.
 """
 
 import re

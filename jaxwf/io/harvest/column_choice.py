@@ -10,6 +10,22 @@ accounted for:
    If there is any rival, the user is asked for `column`.
 
 The option `unit` says how to read a column, and never which column to read.
+
+A column holds numbers however they are spelled: "900 W", "<5" or "[3 4]". Another column is passed over if
+
+- it holds times, zones or row numbers ("time", "DOY", "zone", "index");
+- it is empty, or holds only words ("note");
+- it is named as another quantity ("temp", "RH %", "price per kWh");
+- its unit does not suit `area` or `resistance` ("P (W)" beside "G (W/m²)", with `area`);
+- it has no harvest unit, and is named as something that loggers record on the side ("status", "rssi",
+  "Frequency (Hz)");
+- it is a voltage or a current measured at the same place as the chosen power ("CH1 (V)" beside "CH1 (mW)");
+- it is a voltage or a current, or has no unit and an unknown name, and the chosen column is named as the
+  harvest ("ch2" beside "Power (W)" or "PV (kW)").
+
+A column is named as the harvest if its name is that of a source ("solar", "PV", "panel", "yield"), of an
+inverter or of an irradiance, or is only the quantity. A source's column without a unit is never passed over
+as unknown, and a consumer such as "Load (W)" is not taken beside a source in any unit.
 """
 
 import re

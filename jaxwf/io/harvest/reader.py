@@ -39,14 +39,17 @@ _BRIGHTEST = 2500.0  # W/m²; even sunlight that is enhanced at the edge of a cl
 
 @dataclass(frozen=True, eq=False)
 class Harvest:
-    """A harvest trace on equal slots.
+    """A harvest trace on N slots of equal length, as `read_harvest` returns it.
+
+    Pass `arrivals` to `Problem` as its `energy`, together with `slot_duration`.
 
     Attributes:
-        energy: joules collected during each slot, shape (N,).
+        energy: the joules collected during each slot, of shape `(N,)`.
         slot_duration: the length of a slot in seconds.
-        notes: what was read and what was assumed, a short line each.
-        counts: how many `samples` were read, and how many `negative` and `missing` readings, `gaps`,
-            `duplicates` and counter `resets` were found.
+        notes: short lines of text that say what was read and what was assumed.
+        counts: the number of `"samples"` that were read, and the numbers of `"negative"` readings,
+            `"missing"` readings, `"gaps"`, `"duplicates"` (repeated rows) and `"resets"` (of a counter) that
+            were found.
     """
 
     energy: np.ndarray
@@ -56,7 +59,11 @@ class Harvest:
 
     @property
     def arrivals(self) -> np.ndarray:
-        """Energy arrivals in joules, shape (N,). What a slot collects arrives as the next one starts."""
+        """The joules that arrive at the start of each slot, of shape `(N,)`.
+
+        What slot n collects can be spent from slot n + 1 on. The first arrival is therefore zero, and the
+        last slot's harvest is left out.
+        """
         return np.append(0.0, self.energy[:-1])
 
 
@@ -97,44 +104,172 @@ def read_harvest(
 ) -> Harvest:
     """Read a harvest trace, and share its energy among slots that begin at its first sample.
 
-    Reads text tables, .xlsx, TMY3, EPW, PVGIS, NSRDB, SURFRAD and MIDC files, and vectors in .npy, .npz and
-    .mat files. A reading holds until the next one. Negative readings, missing values and gaps collect
-    nothing, and are counted. Whatever the file states needs no option.
+    You need no option for anything that the file itself states. If the file is ambiguous, the reader does not
+    guess, and its error names the option to give. The result's `notes` say what was assumed.
 
     Args:
-        path: the file, or a pandas Series or DataFrame with its times in the index or in a column. Its names
-            are read as a file's header, a position counts as in `iloc`, and the object is not changed.
-        column: a name, or a position from 0; in .npz and .mat, the variable. Two names, with a comma
-            between, multiply a voltage by a current. Solar formats default to global irradiance.
-        unit: the unit of the readings, such as "mJ", "kWh", "uW", "dBm", "W/m^2" or "V". It overrides the
-            header, but does not affect which column is read.
-        area: the collector's area in square metres, for readings per unit area.
-        efficiency: the fraction of the energy that is stored, in (0, 1].
-        slot: seconds, or text such as "10ms" or "30min". Defaults to the time between samples.
-        resistance: the load's resistance in ohms, for readings in volts or amperes.
-        cumulative: whether readings of energy are a running total.
-        time_column: the name or position of the times.
-        time_unit: the unit of times that are plain numbers: "ns", "us", "ms", "s", "min", "h" or "d".
-        step: the time between samples. Any times in the file are then ignored.
-        max_gap: the longest time between samples that is not a gap.
-        day_first: whether 01/02/2024 is the first of February.
-        decimal: the decimal mark, "." or ",".
-        encoding: the encoding of a text file that is neither Unicode nor Windows-1252.
-        sheet: the name or position of a workbook's sheet.
+        path: the file, or a pandas `Series` or `DataFrame`.
+        column: the column of readings, by name or by position from 0. The name's letter case and unit may be
+            left out if only one column fits. Two columns, with a comma between them, multiply a voltage by a
+            current. In a `.npz` or `.mat` file, it names the variable.
+        unit: the unit of the readings, such as `"mJ"`, `"uW"`, `"dBm"` or `"W/m^2"`. It overrides the header
+            but not a unit in the cells, and it does not affect which column is read. To override the header
+            with another quantity, give `column` too; the reader then warns.
+        area: the collector's area in square metres. Readings per area need it, and others refuse it.
+        efficiency: the fraction of the energy that is stored, above 0 and at most 1.
+        slot: the length of a slot, in seconds or as text such as `"10ms"`, `"30min"` or `"1h"`. The default
+            is the time between samples, or 1 s if there are no times.
+        resistance: the load's resistance in ohms, for readings of the voltage across it (V²/R) or of the
+            current through it (I²R).
+        cumulative: whether readings of energy are the running total of a counter. By default they are if the
+            header has a word such as "Counter" or "Accumulated".
+        time_column: the column of times, by name or by position from 0.
+        time_unit: the unit of times that are plain numbers, one of `"ns"`, `"us"`, `"ms"`, `"s"`, `"min"`,
+            `"h"` and `"d"`.
+        step: the time between samples, in the same forms as `slot`. The file's times are then ignored, so the
+            rows must run from oldest to newest in equal steps, with none missing. Without times, readings of
+            power need `step`, and readings of energy fill one slot each.
+        max_gap: the longest time between samples that is not a gap, in the same forms as `slot`.
+        day_first: whether `01/02/2024` is in February. It is needed only if the order changes the trace and
+            neither the header nor the dates show it. `01.02.2024` is taken as day first.
+        decimal: the decimal mark, `"."` or `","`. It is needed if every number with a mark looks like
+            `1,234`.
+        encoding: the encoding of a text file that is not in UTF-8, UTF-16, UTF-32 or Windows-1252.
+        sheet: the sheet of a workbook, by name or by position from 0. It is needed if several sheets hold
+            numbers.
 
     Returns:
-        A `Harvest`, with the joules per slot, the slot's duration, and notes on what was read and assumed.
+        A `Harvest`, whose `energy` holds the joules collected in each of N slots, of shape `(N,)`.
 
     Raises:
-        ValueError: if the file is damaged or ambiguous. The message names the option that settles it.
+        ValueError: if the file is damaged, ambiguous or too large, or if an option does not fit it. If the
+            layout is in doubt, the message also shows the first rows as they were understood.
         OSError: if the file cannot be opened.
         TypeError: if `path` is neither a path nor a pandas object.
 
     Example:
         >>> import pandas as pd
-        >>> power = pd.Series([2.0, 4.0], pd.date_range("2024-06-01 10:00", periods=2, freq="10min"))
-        >>> read_harvest(power, unit="mW").energy
-        array([1.2, 2.4])
+        >>> times = pd.date_range("2024-06-01 10:00", periods=4, freq="10min")
+        >>> power = pd.Series([2.0, 4.0, -0.1, 1.0], times, name="power (mW)")
+        >>> harvest = read_harvest(power, slot="20min")
+        >>> harvest.energy, harvest.arrivals
+        (array([3.6, 0.6]), array([0. , 3.6]))
+        >>> harvest.counts["negative"]
+        1
+
+    Formats:
+        - A table may be a `.xlsx` workbook, or text separated by commas, tabs, semicolons, bars or spaces.
+          Titles, comments, empty rows and columns, an index, and notes or totals below the data are skipped.
+          Any other text among the data is an error that gives its line.
+        - TMY3, EPW, PVGIS (CSV or JSON), NSRDB, SURFRAD, MIDC, CAMS and NASA POWER files give their global
+          horizontal irradiance by default. A tilted plane of PVGIS gives `G(i)`, or the sum of its three
+          parts. The values of a sub-hourly EPW file are mean W/m², unless `unit` is `"Wh/m^2"`. Records of
+          fixed width, such as those of TMY2, are refused.
+        - A `.npy`, `.npz` or `.mat` file holds a vector without times. A variable's name such as `energy_mJ`
+          states the unit.
+
+    Units:
+        The known units are J, Wh, W, V and A, with a prefix from p to G, and dBm and dBW. A unit may be per
+        area, as in `mW/cm^2`, and an energy may be per day or per hour, as in `kWh/m^2/day`. A plain list
+        without times is in joules, unless the text around it names another unit.
+
+        A unit may stand in brackets, at either end of a name (`Panel 1 kWh`, `kWh delivered`), before a
+        remark (`Solar energy Wh (A)`), in a row under or over the names, in a legend, or in a column right
+        after the readings. Cells may carry their own units, such as `900 W` and `1.25 kW`, and each is
+        converted.
+
+        A name states no unit if it has two, or if it has a factor or a ratio beside its unit
+        (`Power (W) x10`, `Yield (kWh) per kWp`). `Roof 5 kW` is taken for a rating, `price per kWh` for a
+        price, and `PV`, `UV` and `NW` for what they usually mean. An irradiance whose unit is not per area,
+        as in `Irradiance (W)`, needs `unit`.
+
+    Which column is read:
+        Without `column`, the reader takes a column, or a voltage and its current, only if it can account for
+        every other column with numbers. It passes over times, row numbers, other quantities such as
+        temperatures, and what loggers record on the side, such as `status` or `rssi`. It does not choose
+        between two possible harvests, so `time,Solar,Load (W)` is refused.
+
+        The following could change the meaning of the readings, and are refused even with `column`.
+
+        - The table holds a second series or unit. A column of units, or one such as `entity_id` or `sensor`,
+          changes its text, or labels take turns, as in `roof, wall, roof, wall`.
+        - The table has a column of signs, or a `scale` or `multiplier` other than 1, in a column or in the
+          text around the data.
+        - The first row's numbers lie far outside two or more of their columns, so it may be a header of
+          codes. The reader needs three more rows to see this, and it cannot tell a number that heads a single
+          column from a reading.
+
+        If a header has fewer names than the rows have fields, none of its names is used. Give a position and
+        `unit`, or load the file with `pandas.read_csv(path, index_col=False)`.
+
+    Series and DataFrames:
+        Pass a pandas object for any layout that the reader refuses, and for other formats that pvlib reads.
+        The options and the results are those of the same table in a file, except that `encoding` and `sheet`
+        do not apply. The object is not changed, and errors count its rows from 0.
+
+        - The names of the columns, of a `Series` and of the index are the header, so `power (mW)` states its
+          unit. Further levels of names are further rows of the header.
+        - Timestamps in the index or in a column are the times, and their zone is applied. Durations are times
+          since any origin. Periods and intervals give the start and the end of each reading.
+        - Numbers in the index are times if `time_unit` is given or the index has a name such as `time (s)`.
+          Otherwise whole numbers count rows, unless they rise evenly by more than 1, which needs `time_unit`
+          or `step`.
+        - `NaN`, `None` and `pd.NA` are missing values, and text is read like the cells of a file.
+        - A number in `column` or `time_column` is a label if there is such a label. Otherwise it is a
+          position as in `iloc`, which does not count the index. `time_column="index"` names the index.
+
+    Times:
+        Times in a form that is not understood are an error, unless `step` replaces them.
+
+        | Form | Examples |
+        |---|---|
+        | Timestamps | `2024-03-05T10:00Z`, `05.03.2024 10:00`, `3/5/24 10:00 AM`, `5 Mar 2024` |
+        | Partial timestamps | `11:30a`, `2024-065` (a day of the year), `2024-03`, `0 days 10:00:00` |
+        | Compact | `20240305`, `202403051000`, `20240305:1000`; others under a name such as `DDMMYYYY` |
+        | Zones | An offset from UTC, or the abbreviations of one zone, such as `CET` and `CEST` |
+        | A column of zones | The same, `Europe/Berlin`, a `utc_offset`, a `dst` flag, or `AM` and `PM` |
+        | Several columns | A date and a clock time; `YEAR,MO,DY,HR`; `Year,DOY,hhmm`; `date,hhmmss` |
+        | Periods | `start/end`, `10:00-10:15`, or a column of starts and a column of ends |
+        | Numbers | With a unit in the header or `time_unit`; Unix time or spreadsheet dates, if so named |
+
+        A column of zones applies to times that are less than a day apart and state no zone themselves. If the
+        zone changes where the times run on evenly, the file is refused, since they may be in UTC already.
+
+        Rows may run from newest to oldest, and a repeated row is dropped. Any other time that repeats or goes
+        back is an error. Local times do that when summer time ends, so write their zones or offsets. The
+        months of a typical meteorological year are joined in file order, whatever years they come from.
+
+    From samples to slots:
+        A reading holds from its time until the next one. The last reading holds for the usual time between
+        samples (the step), or in monthly data for its month. If the times have a name such as `period_end` or
+        `Hour Ending`, each reading holds up to its time instead. If the file gives both a start and an end,
+        the reading holds for just that period.
+
+        A sample that spans several slots is shared among them in proportion to time, so the total energy does
+        not depend on `slot`. A last slot that the trace covers only in part is kept, with a note.
+
+    What collects nothing:
+        Negative readings, missing values and gaps collect no energy. Each is counted in the result's `counts`
+        and mentioned in its `notes`. Negative volts, amperes through a `resistance` and dBm stand for
+        positive power, and are kept.
+
+        - Missing values are blank cells, spreadsheet errors, words such as `NaN`, `n/a` and `no data`, the
+          markers −999, −6999, −7999, −9900, −9999 and −99999 (and −999.9 and the like), fill values of any
+          size from 9e36 to 4e38, a marker that the file declares, 9999 in EPW, and readings that SURFRAD
+          flags as bad. So are 6999, 7999, 9999 and 99999 in any unit per area in which they exceed 2500 W/m².
+          An empty line is not a sample.
+        - A gap is by default an interval of more than 1.9 steps, and the reading before it holds for one
+          step. Three equal intervals in a row are a slower rate of logging, and no gaps. If under two thirds
+          of the intervals are within 25% of their median, the times count as irregular, and a gap is an
+          interval of over ten times their 90th percentile.
+        - A counter loses nothing in a gap. Its rise is spread evenly between the readings on either side,
+          also over zeros that a sleeping meter logs. A fall to under half is a reset to zero, and a smaller
+          dip collects nothing.
+
+    Limits:
+        A file may have 8 GiB, or 1 GiB if it is EPW, SURFRAD, JSON or an unpacked workbook. A trace may have
+        100 million samples and 100 million slots. A file that was cut inside the very last number of a line
+        looks complete, and the reader cannot detect that.
     """
     return read_harvest_samples(
         path,
