@@ -60,7 +60,11 @@ def measure(problem: wf.Problem) -> dict:
         "both": wf.optimize_precoders(choosing),
     }
     row = {name: float(own.total_bits) for name, own in solutions.items()}
-    return row | {f"{name}_stderr": float(own.stderr) for name, own in solutions.items()}
+    row |= {f"{name}_stderr": float(own.stderr) for name, own in solutions.items()}
+    if problem.receiver == "joint":  # the certificate holds for the other receivers too, but is loose there
+        row["rotations_certified"] = float(wf.certify(problem, solutions["rotations"]).bound)
+        row["both_certified"] = float(wf.certify(choosing, solutions["both"]).bound)
+    return row
 
 
 def plot(table: pd.DataFrame, path: Path) -> None:
@@ -70,12 +74,13 @@ def plot(table: pd.DataFrame, path: Path) -> None:
         ax, own = axes[row, column], table[(table.link == link) & (table.receiver == receiver)]
         for name, (label, style) in DESIGNS.items():
             ax.plot(own.snr_db, 100 * own[name] / own.both, style, ms=4, label=label)
+        ax.plot(own.snr_db, 100 * own.both_certified / own.both, "k-", lw=0.8, label="Certified bound")
         ax.set(title=f"{link}, {RECEIVERS[receiver].lower()} receiver")
     for ax in axes[:, 0]:
         ax.set(ylabel="Bits, % of the best design")
     for ax in axes[-1]:
         ax.set(xlabel="Mean SNR, dB")
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=6, frameon=False)
     report.save_figure(figure, path)
 
 
