@@ -185,7 +185,7 @@ def test_the_optimum_is_differentiable_in_a_constellation():
 
 @pytest.mark.slow
 def test_the_rotation_residual_shows_what_a_small_turn_has_lost():
-    """Within the factor that docs/methods.md states for its modelled curvature."""
+    """The residual rests on a modelled curvature, so it is right only to within a factor of five."""
     problem, _ = next(reference_problems())
     best = wf.optimize_precoders(problem)
     off = best.rotations @ oracles.turn(0.1)[None]

@@ -24,7 +24,7 @@ _PAIRS: dict[Field, list[tuple[str, str]]] = {
     ],
 }
 # Some tiles are built to a share of the usual tolerance. They are among those in which the measured Wi-Fi
-# link of docs/results.md operates, with a weak mode about 17 dB below the strong one.
+# link of docs/performance.md operates, with a weak mode about 17 dB below the strong one.
 _SCALES = {("complex_16-qam_16-qam.npz", (strong, weak)): 0.75 for strong in (4, 5) for weak in (0, 1)}
 _SCALES |= {("complex_64-qam_64-qam.npz", (strong, weak)): 0.5 for strong in (7, 8) for weak in (3, 4)}
 
