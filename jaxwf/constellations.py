@@ -37,21 +37,53 @@ class Factor(NamedTuple):
 
 @jax.tree_util.register_pytree_node_class
 class Constellation:
-    """The symbols of one stream, and the probability of each.
+    """The input distribution of one stream: its symbols, their probabilities and their bit labels.
 
-    The points and the probabilities may both be traced, so the information is differentiable in them.
+    A constellation is an immutable pytree. `pam`, `qam`, `psk` and `gaussian` make the usual ones. Wherever a
+    constellation is expected, a name such as `"bpsk"`, `"4-pam"`, `"QPSK"`, `"16qam"`, `"8-PSK"` or
+    `"gaussian"` works too.
 
     Args:
-        points: a vector of Q real or complex symbols. They are scaled to unit power,
-            `Σ probabilities |points|² = 1`. Their mean is not removed: it uses power and carries no
-            information.
-        probabilities: one for each point. They default to uniform, and are scaled to sum to one.
-        labels: a row of `log2 Q` bits for each point, which cannot be traced. The receivers that compute bit
-            LLRs need labels. Built-in constellations have Gray labels where such labels exist.
+        points: the Q real or complex symbols, of shape `(Q,)`, with Q from 2 to 4096. They are scaled to unit
+            power, `Σ probabilities |points|² = 1`.
+        probabilities: the probability of each point, of shape `(Q,)`. They are scaled to sum to one. By
+            default all points are equally likely.
+        labels: the bits of each point, as zeros and ones of shape `(Q, log₂ Q)` with no repeated row. Only
+            the `"bitwise"` and `"linear"` receivers need them. They cannot be traced.
+
+    Attributes:
+        points: the symbols after scaling, of shape `(Q,)`, or None for a Gaussian input.
+        probabilities: the probabilities after scaling, of shape `(Q,)`, or None for a Gaussian input.
+        labels: the bits of each point, of shape `(Q, log₂ Q)`, or None if the constellation has none.
+        name: the name of a built-in constellation, such as `"16-qam"`, and otherwise `"custom"`.
+
+    Raises:
+        ValueError: if a shape is wrong, a point is repeated, a probability is negative, or fewer than two
+            probabilities are positive.
 
     Example:
-        >>> Constellation([0, 1]).points.round(3).tolist()  # on-off keying
-        [0.0, 1.414]
+        >>> import jaxwf as wf
+        >>> on_off = wf.Constellation([0, 1], labels=[[0], [1]])
+        >>> on_off.points.round(3).tolist(), float(on_off.entropy)
+        ([0.0, 1.414], 1.0)
+
+    Bit labels:
+        PAM, PSK and square QAM have Gray labels if their size is a power of two, and so has 8-QAM. The
+        in-phase bits of a QAM come first. Cross QAM has no Gray code, so pass its points here with labels of
+        your own. A Gaussian input has no bits.
+
+        With unequal probabilities, the bits of a label can depend on each other. The BICM rate is then zero
+        below some SNR.
+
+    A mean other than zero:
+        The mean of the points is not removed, so it uses power and carries no information. The solvers always
+        count the power `Σ p`. If a rotation mixes two streams that both have a mean, the power that is really
+        radiated differs from `Σ p` by their cross terms.
+
+    Shaping a constellation:
+        The points and the probabilities may both be traced, so the information is differentiable in them.
+        Differentiate `mutual_information` for that purpose. The scalar functions and the closed forms also
+        work, but they tabulate a traced constellation again on every call, which is slow.
     """
 
     points: Any
@@ -88,16 +120,20 @@ class Constellation:
 
     @property
     def is_gaussian(self) -> bool:
+        """Whether this is the Gaussian input, which has no points."""
         return self.name == "gaussian"
 
     @property
     def is_complex(self) -> bool:
-        """Whether the points need the complex field. A Gaussian input adapts to the field in use."""
+        """Whether the points need the complex field. It is False for a Gaussian input, which suits both."""
         return not self.is_gaussian and bool(jnp.iscomplexobj(self.points))
 
     @property
     def entropy(self) -> Any:
-        """The entropy `H(s)` in bits, which is the most that the stream can carry; infinite if Gaussian."""
+        """The entropy `H(s)` in bits, which is the most that the stream can carry per channel use.
+
+        It is infinite for a Gaussian input.
+        """
         if self.is_gaussian:
             return math.inf
         p = _normalised(self.points, self.probabilities)[1]
@@ -236,33 +272,47 @@ def _grid(columns: int, rows: int) -> np.ndarray:
 
 
 def pam(q: int) -> Constellation:
-    """Pulse-amplitude modulation: evenly spaced real points. `pam(2)` is BPSK.
+    """Make a pulse-amplitude modulation (PAM): evenly spaced real points. `pam(2)` is BPSK.
 
     Args:
         q: the number of points, from 2 to 4096.
 
     Returns:
-        A constellation of equally likely points with unit power.
+        A `Constellation` of equally likely points with unit power, in ascending order. It has Gray labels if
+        `q` is a power of two.
+
+    Raises:
+        ValueError: if `q` is not an integer in that range.
 
     Example:
-        >>> pam(4).points.round(3).tolist()
+        >>> import jaxwf as wf
+        >>> wf.pam(4).points.round(3).tolist()
         [-1.342, -0.447, 0.447, 1.342]
+        >>> wf.pam(4).labels.tolist()
+        [[0, 0], [0, 1], [1, 1], [1, 0]]
     """
     return _equiprobable(_grid(_checked_order(q), 1).real, "bpsk" if q == 2 else f"{q}-pam")
 
 
 def qam(q: int) -> Constellation:
-    """Quadrature amplitude modulation: complex points on a grid. `qam(4)` is QPSK.
+    """Make a quadrature amplitude modulation (QAM): complex points on a grid. `qam(4)` is QPSK.
+
+    Square QAM is the quickest to work with, because jaxwf treats it as two independent PAMs.
 
     Args:
-        q: the number of points. A square number from 4 to 4096 gives square QAM, 8 gives a 4 by 2 rectangle,
+        q: the number of points. A square number from 4 to 4096 gives square QAM, 8 gives a 4 × 2 rectangle,
             and 32, 128, 512 or 2048 gives cross QAM.
 
     Returns:
-        A constellation of equally likely points with unit power.
+        A `Constellation` of equally likely points with unit power. It has Gray labels if `q` is 8 or a power
+        of four.
+
+    Raises:
+        ValueError: if `q` is none of those numbers.
 
     Example:
-        >>> float(qam(16).entropy)
+        >>> import jaxwf as wf
+        >>> float(wf.qam(16).entropy)
         4.0
     """
     side = math.isqrt(_checked_order(q))
@@ -280,18 +330,23 @@ def qam(q: int) -> Constellation:
 
 
 def psk(q: int) -> Constellation:
-    """Phase-shift keying: evenly spaced points on the unit circle, of which the first is 1.
+    """Make a phase-shift keying (PSK): evenly spaced points on the unit circle, of which the first is 1.
 
-    The exceptions are `psk(2)`, which is `pam(2)`, and `psk(4)`, which is `qam(4)`.
+    The exceptions are `psk(2)`, which is `pam(2)` and so is real, and `psk(4)`, which is `qam(4)`.
 
     Args:
         q: the number of points, from 2 to 4096.
 
     Returns:
-        A constellation of equally likely points with unit power.
+        A `Constellation` of equally likely points with unit power. It has Gray labels if `q` is a power of
+        two.
+
+    Raises:
+        ValueError: if `q` is not an integer in that range.
 
     Example:
-        >>> psk(8)
+        >>> import jaxwf as wf
+        >>> wf.psk(8)
         <Constellation 8-psk>
     """
     if _checked_order(q) in (2, 4):
@@ -300,14 +355,15 @@ def psk(q: int) -> Constellation:
 
 
 def gaussian() -> Constellation:
-    """The Gaussian input, which achieves capacity.
+    """Make the Gaussian input, which achieves the channel's capacity.
 
     Returns:
-        An input of unit power that has no points. It is real in the real field, and circularly symmetric in
-        the complex one.
+        A `Constellation` of unit power that has no points and no bit labels. It is real in the real field,
+        and circularly symmetric in the complex one.
 
     Example:
-        >>> gaussian().entropy
+        >>> import jaxwf as wf
+        >>> wf.gaussian().entropy
         inf
     """
     return unchecked(None, None, name="gaussian")

@@ -20,12 +20,15 @@ _CLEARLY_BELOW = 0.999  # a share of the tight bound. The 0.1% is far more than 
 
 
 class Certificate(NamedTuple):
-    """How far a solution can be from the best linear precoder.
+    """How far a solution can be from the best linear precoder, as `certify` returns it.
 
     Attributes:
-        bound: total bits that no linear precoder exceeds, with `margin` counted in.
-        margin: the bits that were added for Monte Carlo error.
-        gap: `1 - solution.total_bits / bound`. The solution's own `stderr` is not counted in it.
+        bound: the total bits that no linear precoder exceeds, with a confidence of 99.9% for each table that
+            was used. It does not depend on the solution, and is never above
+            `upper_bound(problem, tight=True)`.
+        margin: the bits of `bound` that allow for Monte Carlo error.
+        gap: the share of the bound that the solution misses, `1 - solution.total_bits / bound`. The
+            solution's own `stderr` is not counted, so a noisy score can make the gap slightly negative.
     """
 
     bound: float
@@ -77,34 +80,73 @@ def certify(
 ) -> Certificate:
     """Bound the bits of every linear precoder for two streams, and compare a solution with that bound.
 
-    The bound covers all powers, rotations, duty cycles and choices of modulation that the problem allows. It
-    follows from the problem alone, and is never above `upper_bound(problem, tight=True)`. It is a bound on
-    the mutual information, so it is true but slack for the bit-wise and linear receivers. It is also slack
-    for a problem with few channels, since it lets each channel share its time between two precoders.
-
-    The bound rests on a table of Monte Carlo estimates for each pair of constellations. Their margin makes a
-    whole table true with a confidence of 99.9%. The tables of the common pairs are shipped. Of any other, the
-    part that the problem needs is built and cached, which takes from seconds to hours by the alphabets' size.
+    The bound is a value of the problem's dual function, and is far closer than `upper_bound`. It covers all
+    powers, rotations, duty cycles and choices of modulation that the problem allows. The problem may have any
+    two finite constellations in either field, any numbers of antennas and subcarriers, and any limits and
+    hardware. The Lagrange multipliers are found on the host, so the arguments cannot be traced.
 
     Args:
-        problem: one with two streams of finite constellations, which may be an `AdaptiveModulation`. It
-            cannot be traced.
-        solution: a solution of that problem. Only its `total_bits` are used.
-        key: the random key of the samples for tables that are not shipped. The default is a fixed one.
-        progress: called as `progress(done, total)` while a table is built. Without it, a terminal shows a
-            bar.
+        problem: a `Problem` with exactly two streams of finite constellations, which may be the choices of an
+            `AdaptiveModulation`.
+        solution: a `Solution` of that problem. Only its `total_bits` enter the result.
+        key: the JAX random key for the samples of a table that has to be built. The default is a fixed seed.
+            A shipped table does not use it.
+        progress: a function that is called as `progress(done, total)` while a table is built. Without one, a
+            terminal shows a progress bar.
 
     Returns:
-        A `Certificate` with the `bound`, its `margin` and the solution's `gap`.
+        A `Certificate` with the `bound` in total bits, the `margin` in it for Monte Carlo error, and the
+        solution's relative `gap`. All three are Python floats.
+
+    Raises:
+        ValueError: if the problem does not have two streams, has a Gaussian input, or has more than 2²⁰ joint
+            symbols. Use `upper_bound` then. Also if the solution has another shape or field, or NaN bits.
+        TypeError: if `jit`, `vmap` or `grad` traces the call.
 
     Example:
         The closed form does not rotate, which on this ill-conditioned channel loses a third of the bits.
 
-        >>> from jaxwf import mercury_water_flowing
-        >>> problem = Problem(gains=[[4.0, 0.1]], energy=[2.0], inputs="bpsk")
-        >>> certificate = certify(problem, mercury_water_flowing(problem))
+        >>> import jaxwf as wf
+        >>> problem = wf.Problem(gains=[[4.0, 0.1]], energy=[2.0], inputs="bpsk")
+        >>> certificate = wf.certify(problem, wf.mercury_water_flowing(problem))
         >>> round(certificate.bound, 2), round(certificate.gap, 2)
         (1.48, 0.32)
+
+    Tables and their tolerances:
+        The bound rests on one table for each pair of constellations, in either order. The table limits the
+        information of every rotation at each pair of SNRs. It is built to a tolerance, which is a share of
+        the information and sets the least gap to expect. These tables are shipped:
+
+        | Field | Constellations | Tolerance |
+        |---|---|---|
+        | Real | BPSK and 4-PAM in any pairing | 0.07% to 0.09% |
+        | Complex | Two streams of QPSK | 0.17% |
+        | Complex | 16-QAM with QPSK | 0.23% |
+        | Complex | Two streams of 16-QAM, or 64-QAM with QPSK | 0.3% |
+        | Complex | Two streams of 64-QAM | 0.5% |
+
+        The tolerance is never below 0.0056 bits per channel, or half of that in the real field. In the
+        complex field it is wider where one mode's SNR x₁ is far above the other's x₂, since the work grows
+        with their ratio. For two streams of 16-QAM it starts to widen at `(1 + x₁) / (1 + x₂) = 64`, and has
+        doubled at 512. For 64-QAM with a silent weak mode it has doubled at 32, and is 3% at 1000.
+
+    Other constellations:
+        A table consists of *tiles*, each for a range of the two SNRs. Of a table that is not shipped,
+        `certify` builds only the tiles that the problem needs. A tile takes up to a minute for alphabets like
+        those above, and points without symmetry leave up to 16 times as many rotations to search. The tiles
+        are cached on disk under the same rules as the pair tables of `optimize_precoders`, so the cache
+        changes only how long a call takes.
+
+    Where the bound is looser:
+        The bound stays true in all these cases.
+
+        - The problem has few channels, or few slots that choose their modulation. Duality lets a channel
+          share its time between two precoders, which a real schedule cannot do.
+        - The receiver is bit-wise or linear, since the bound is that of the joint receiver.
+        - The SNRs lie at one of a few spots where a table misses its tolerance. For 16-QAM with QPSK, the
+          table is up to 0.06 bit too high where the weak mode's SNR is 6.6 dB.
+        - A charging loss makes it pay to carry charge into an overflow. With a charge efficiency of 50%, that
+          can loosen the bound by several percent.
     """
     require_problem(problem)
     if obstacle := _obstacle(problem):

@@ -32,24 +32,46 @@ from jaxwf.waterfilling.mercury import implied_level
 
 
 def no_precoding(problem: Problem, *, key: Array | None = None, samples: int = DEFAULT_SAMPLES) -> Solution:
-    """The baseline that sends `B = √(P/K) I` on every subcarrier, and uses no knowledge of the channels.
+    """Send one stream from each antenna at equal power, as a baseline without channel state information.
 
-    The power P is as even over the slots as the arrivals, the capacity and the peak power allow, and is the
-    same on all subcarriers. On hardware, the schedule maximises `Σ duty × √P`, which assumes no gain. A slot
-    that is short of energy then bursts, at the power where the amplifier draws as much as the circuits.
+    The precoder is `B = √(P / K) I`, where P is the power of a subcarrier. P is the same on all subcarriers
+    of a slot. On an ideal node, it is as even over the slots as energy causality, the capacity and the peak
+    power allow. Neither the powers nor the duty cycle depend on the channels.
 
     Args:
-        problem: with channel matrices, and fixed inputs with one stream for each transmit antenna.
-        key, samples: the estimator's random key, and its number of points per channel, as in `evaluate`.
+        problem: a `Problem` with channel matrices, and with fixed inputs that have one stream for each
+            transmit antenna.
+        key: one JAX random key, from which each channel draws its own samples. The default is a fixed seed.
+        samples: the number of Monte Carlo samples per channel, at most 2³². It is rounded up to a power of
+            two, and to at least 8.
 
     Returns:
-        The schedule, with the bits of the problem's receiver and their standard error. Its `rotations` are
-        `V = U`, which undoes the channel's singular vectors U in `B = U diag(√p) Vᴴ`.
+        A `Solution` with the bits of the problem's receiver and their standard error. Its `rotations` are
+        `V = U`, which undoes the channel's singular vectors in `B = U diag(√p) Vᴴ`. So
+        `precoders(problem, solution.powers, solution.rotations)` gives the same B. The bits have a first
+        derivative in the energy, the channels, the capacity, the peak power and the hardware.
+
+    Raises:
+        ValueError: if the problem has only gains, an `AdaptiveModulation`, or another number of streams than
+            of transmit antennas. Also if the joint alphabet has more than 2²⁰ symbols, unless the receiver is
+            linear.
 
     Example:
-        >>> problem = Problem([[[2.0, 1.0], [1.0, 1.0]]] * 2, energy=[16.0, 0.0], inputs="bpsk")
-        >>> no_precoding(problem).precoders[1].round(3).tolist()
+        >>> import jaxwf as wf
+        >>> problem = wf.Problem([[[2.0, 1.0], [1.0, 1.0]]] * 2, energy=[16.0, 0.0], inputs="bpsk")
+        >>> wf.no_precoding(problem).precoders[1].round(3).tolist()
         [[2.0, 0.0], [0.0, 2.0]]
+
+    Hardware:
+        With hardware, the schedule maximises `Σ duty × √P`, a rule that needs no knowledge of the gains. A
+        slot that is short of energy then bursts at the radiated power `amplifier_efficiency × circuit_power`,
+        or at the peak power if that is lower. Leakage and a charging loss move power towards the slots in
+        which the energy arrives.
+
+    Comparison with grouped precoders:
+        `V = U` mixes all streams, which the `group_size` of `optimize_precoders` forbids. A group without a
+        usable mode carries nothing. So this baseline can beat grouped precoders on a channel that has fewer
+        usable modes than there are groups.
     """
     require_problem(problem)
     require_fixed_inputs(

@@ -166,10 +166,33 @@ def _finish(problem: Problem, powers: Array, duty: Array | None) -> Solution:
 
 
 def cvxpy_baseline(problem: Problem) -> Solution:
-    """Maximise `Σ log(1 + λ p)` with CVXPY and Clarabel, and score the powers with the problem's inputs.
+    """Solve the problem for Gaussian inputs with CVXPY, as an independent check of the closed forms.
 
-    It runs on the host, and raises RuntimeError unless the solver reports an accurate optimum. `log_level`
-    is the level that each slot's own powers imply.
+    The convex programme maximises `Σ duty × log(1 + λ p)` under energy causality, the battery-overflow
+    constraint, the peak power and the hardware's losses. Its optimum is that of `directional_water_filling`,
+    with which it shares no solver code. CVXPY cannot express the mutual information of a finite
+    constellation.
+
+    The function runs on the host, so `jit`, `vmap`, `grad` and `batch.map` cannot trace it.
+
+    Args:
+        problem: a `Problem` with fixed inputs and concrete values.
+
+    Returns:
+        A `Solution` with `V = I`. Its powers are optimal for Gaussian inputs, and its bits are those of the
+        problem's own inputs and receiver. Its `log_level` is the level that each slot's powers imply for
+        Gaussian inputs.
+
+    Raises:
+        RuntimeError: if the solver does not report an accurate optimum.
+        TypeError: if the call is traced.
+        ValueError: if the inputs are an `AdaptiveModulation`.
+
+    Example:
+        >>> import jaxwf as wf
+        >>> problem = wf.Problem(gains=[[1.0], [0.5]], energy=[4.0, 0.0], inputs="gaussian")
+        >>> wf.cvxpy_baseline(problem).powers.round(2).tolist()
+        [[2.5], [1.5]]
     """
     require_concrete(problem, "cvxpy_baseline")
     require_fixed_inputs(problem, "cvxpy_baseline", "Use directional_water_filling, which chooses too")

@@ -12,7 +12,13 @@ from jaxwf.model.problem import Problem
 
 
 class Training(NamedTuple):
-    """The best window, the windows tried, and the mean total bits of each."""
+    """The result of `train_window`.
+
+    Attributes:
+        window: the candidate with the most bits, in slots, as an integer scalar.
+        windows: the W candidates that were tried, of shape `(W,)`.
+        bits: the total bits of each candidate, averaged over the problems, of shape `(W,)`.
+    """
 
     window: Int[Array, ""]
     windows: Int[Array, " W"]

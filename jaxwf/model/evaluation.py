@@ -175,56 +175,88 @@ def evaluate(
     key: Array | None = None,
     samples: int = DEFAULT_SAMPLES,
 ) -> Float[Array, " N"]:
-    """The bits in each slot of a given schedule, on the problem's channels and receiver.
+    """Compute the bits that a given schedule carries in each slot, on the problem's channels and receiver.
 
-    `evaluate(problem, powers, rotations)` sends `B = U diag(sqrt(powers)) Vᴴ`, where U holds the singular
-    vectors of this problem's channels. `evaluate(problem, solution)` sends the solution's own precoders B,
-    with its duty and modulation, over channels H that may differ from those it was made for. A channel `H B`
-    whose streams do not interfere is then scored by quadrature, and any other by Monte Carlo.
+    There are two ways to call it, and neither checks that the energy suffices.
 
-    The result is differentiable in everything, also where a power is zero. Whether the energy suffices is not
-    checked.
+    - `evaluate(problem, powers, rotations)` sends `B = U diag(√p) Vᴴ`, where U holds the right singular
+      vectors of this problem's channels.
+    - `evaluate(problem, solution)` sends the solution's own precoders B, with its duty cycle and modulation,
+      over channels that may differ from those it was made for.
 
     Warning:
         To score a design that was made on an estimated channel, pass the solution itself. Passing
-        `solution.powers` and `solution.rotations` silently gives the transmitter the singular vectors of the
-        true channel, which it never knew. That hides most of the loss from the estimate's error.
+        `solution.powers` and `solution.rotations` gives the transmitter the singular vectors of the true
+        channel, which it never knew. That hides most of the loss from imperfect channel state information.
 
     Args:
-        problem: the channels, the inputs and the receiver.
-        powers: shaped like the problem's gains; or a `Solution`, without `rotations`, `duty` and
-            `modulation`. The solution must be for the same inputs, field, slots, subcarriers and transmit
-            antennas. One that was made for gains has `U = I`, and so sends mode k from antenna k.
-        rotations: V, as `(..., K, K)` like a solution's, or one `(K, K)` matrix. None is `V = I`, by
-            quadrature. Any matrix, the identity too, goes through the Monte Carlo estimator.
-        duty: `(N,)`, the share of each slot with the radio on; all of it by default.
-        modulation: the index of each choice, shaped like a solution's. A problem with an
-            `AdaptiveModulation` requires it. Power that lands on a silent stream carries nothing and
-            interferes with nothing.
-        key, samples: the estimator's random key, and its number of points per channel. Each channel draws
-            its own points.
+        problem: the `Problem` that gives the channels, the inputs and the receiver.
+        powers: the watts of each mode while the radio is on, at least 0, of shape `(N, K)` or `(N, F, K)`
+            like the problem's gains. It may also be a `Solution`, and then `rotations`, `duty` and
+            `modulation` must be left out.
+        rotations: the matrices V, of shape `(N, K, K)` or `(N, F, K, K)`, or one `(K, K)` matrix for all
+            channels. None stands for `V = I`, which is scored by quadrature. Any matrix, even the identity,
+            is scored by Monte Carlo.
+        duty: the duty cycle of each slot, from 0 to 1, of shape `(N,)`. By default the radio is on
+            throughout.
+        modulation: the index of each choice, of shape `(N,)`, or `(N, F)` if each subcarrier chooses. A
+            problem with an `AdaptiveModulation` requires it. Power that lands on a silent stream carries
+            nothing and interferes with nothing.
+        key: one JAX random key, from which each channel draws its own samples. The default is a fixed seed.
+        samples: the number of Monte Carlo samples per channel, at most 2³². It is rounded up to a power of
+            two, and to at least 8.
 
     Returns:
-        `(N,)` bits per channel use, summed over the subcarriers.
+        The bits per channel use of each slot, summed over subcarriers and multiplied by the duty cycle, of
+        shape `(N,)`.
 
-    Above 2^20 joint points, the streams that interfere are scored group by group, and those on their own by
-    quadrature. Groups may differ from channel to channel, and a group that is still too large is an error.
-    With traced rotations or modulation the groups may only be pairs, and the result is NaN otherwise. Only
-    the first derivative holds in directions that would mix groups. The linear receiver has no such limit.
+    Raises:
+        ValueError: if a shape or value is wrong, if a rotation is not unitary, or if the solution does not
+            fit the problem. Under `jit` or `vmap`, a wrong value gives NaN.
 
     Example:
-        >>> problem = Problem(gains=[[1.0, 3.0]], energy=[2.0], inputs="gaussian")
-        >>> evaluate(problem, [[1.0, 1.0]]).round(3).tolist()
+        >>> import jaxwf as wf
+        >>> problem = wf.Problem(gains=[[1.0, 3.0]], energy=[2.0], inputs="gaussian")
+        >>> wf.evaluate(problem, [[1.0, 1.0]]).round(3).tolist()
         [1.5]
 
-        A design for a link whose first antenna is the strong one, sent where the second one is:
+        The next design is made for a link whose first antenna is the strong one, and is sent where the second
+        one is. Only the first of the two results shows the loss.
 
-        >>> import jaxwf as wf
-        >>> estimated = Problem([[[3.0, 0.0], [0.0, 0.1]]], energy=[1.0], inputs="gaussian")
+        >>> estimated = wf.Problem([[[3.0, 0.0], [0.0, 0.1]]], energy=[1.0], inputs="gaussian")
         >>> true = estimated.replace(channels=[[[1.0, 0.0], [0.0, 3.0]]])
         >>> design = wf.mercury_water_flowing(estimated)
-        >>> round(float(evaluate(true, design)[0]), 2), round(float(evaluate(true, design.powers)[0]), 2)
-        (0.5, 1.66)
+        >>> [round(float(wf.evaluate(true, sent)[0]), 2) for sent in (design, design.powers)]
+        [0.5, 1.66]
+
+    Scoring a solution:
+        The receiver is taken to know the true `H B`. Where the columns of `H B` are orthogonal, the bits come
+        from quadrature, so a closed form gives back its own bits on its own problem. To score an optimised
+        solution more finely without solving again, pass it with more `samples`.
+
+        The problem must have the solution's field, slots, subcarriers, transmit antennas and inputs. A
+        solution does not record its constellations, so other ones go unnoticed. A problem given by gains
+        takes only a solution that was made for gains. Such a solution has `U = I`, so over channel matrices
+        it sends mode k from antenna k.
+
+    Large arrays:
+        Above 2²⁰ joint symbols, `evaluate` finds the groups of streams that interfere in each channel, and
+        adds up the groups' bits. A stream on its own is scored by quadrature. With an `AdaptiveModulation`,
+        the limit applies to the streams that each channel's choice sends. The linear receiver has no such
+        limit.
+
+        - With concrete rotations, each group may have up to 2²⁰ joint symbols. A larger group raises an
+          error, and needs `information_bounds(H @ B, inputs)`.
+        - If `jit`, `vmap` or `grad` traces the rotations or the modulation, the groups must be pairs, and the
+          result is otherwise NaN. For larger groups, close over the rotations and trace the rest.
+        - For a solution, the groups come from `H B`. An error in the channel couples all streams, so only the
+          linear receiver can score a large array on other channels than its own.
+        - In directions that would mix groups, only the first derivative holds.
+
+    Derivatives:
+        The bits are differentiable in the problem, the powers, the rotations and the duty cycle, in forward
+        and reverse mode. The first derivative in a power is the true one also at zero power. With rotations,
+        the derivatives are Monte Carlo estimates, as in `mutual_information`.
     """
     require_problem(problem)
     key, sampling = as_key(key), as_sampling(samples)

@@ -18,19 +18,73 @@ EFFICIENCIES = "amplifier_efficiency", "charge_efficiency"
 @jax.tree_util.register_pytree_with_keys_class
 @dataclasses.dataclass(frozen=True)
 class Hardware:
-    """The figures of a transmitter and its store, as an immutable pytree. The defaults are the ideal node.
+    """What a real node draws and loses besides the power that it radiates. Pass it to `Problem`.
 
-    Each is one number, and may be traced, so the optimum is differentiable in it.
+    The defaults describe the paper's ideal node. In a slot of length T, the radio is on for the share `duty`,
+    its duty cycle, and then radiates the powers p:
+
+        stored     = battery[n - 1] × exp(-leakage × T)
+        available  = min(stored + energy[n], capacity)
+        left       = available - idle[n] - T × duty × (circuit_power + Σ p / amplifier_efficiency) ≥ 0
+        battery[n] = left - (1 - charge_efficiency) × max(left - stored, 0)
+        bits[n]    = duty × rate(p),  with Σ p ≤ peak_power
+
+    Here `idle[n]` is `T × idle_power`, except in a brown-out. A `Hardware` is an immutable pytree. Each
+    figure is one number and may be traced, so the gradient of the optimum says what a better part is worth.
 
     Attributes:
-        circuit_power: watts that the radio draws while it is on, besides its amplifier.
-        amplifier_efficiency: the share of the amplifier's input that is radiated.
-        idle_power: watts that the node draws all the time, with the radio on or off.
-        leakage: per second. Over a time t the store keeps `exp(-leakage × t)` of its charge.
-        charge_efficiency: the share of fresh energy that reaches the store. What is used at once loses none.
+        circuit_power: the watts that the radio draws while it is on, besides its amplifier.
+        amplifier_efficiency: the share of the amplifier's input power that is radiated, above 0 and at most
+            1.
+        idle_power: the watts that the node draws all the time, whether the radio is on or off.
+        leakage: the battery's rate of self-discharge, per second. A loss of 5% per day is
+            `-log(0.95) / 86400`.
+        charge_efficiency: the share of fresh energy that reaches the battery, above 0 and at most 1. Energy
+            that is used in the slot of its arrival loses nothing.
 
-    >>> Hardware(circuit_power=0.02, amplifier_efficiency=0.3).leakage
-    0.0
+    Raises:
+        ValueError: if a figure is not one number, or is negative, infinite or outside its range.
+
+    Example:
+        Two joules cannot pay for 4 W of circuits throughout a slot of one second, so the radio sends a burst.
+
+        >>> import jaxwf as wf
+        >>> node = wf.Hardware(circuit_power=4.0)
+        >>> problem = wf.Problem(gains=[[1.0]], energy=[2.0], inputs="gaussian", hardware=node)
+        >>> solution = wf.mercury_water_flowing(problem)
+        >>> solution.duty.round(2).tolist(), solution.powers.round(1).tolist()
+        ([0.22], [[5.0]])
+
+    Energy accounts:
+        With hardware, a solution's `stats` hold the joules of each slot, in arrays of shape `(N,)`, under the
+        keys `radiated`, `amplifier_loss`, `circuits`, `idle`, `leaked` and `charging_loss`. Together with
+        `battery` and `overflow`, these account for every arrival. `stats["brownout"]` holds the idle energy
+        that went unpaid.
+
+    Brown-outs:
+        A *brown-out* is a slot that cannot pay all of its idle energy. An offline schedule must pay as much
+        as a node that never transmits would pay, so transmitting never adds to a brown-out. A node that is
+        going to brown out therefore stays silent for as long as its charge could still help. If a schedule is
+        unexpectedly empty, look at `stats["brownout"]`.
+
+        That rule has a tolerance, which is the same in both precisions: no charge is kept against a brown-out
+        if all of it would pay less than 10⁻⁶ of one slot's idle energy there. A leaking battery passes on
+        some share of every joule, however long ago it was saved. Without the tolerance, a remainder as small
+        as a rounding error could silence hundreds of slots.
+
+        An online policy cannot foresee a brown-out. It pays `T × idle_power`, or all that is `available`, and
+        so may brown out more than a silent node does. See `simulate`.
+
+    What each function does with hardware:
+        - The closed forms, `upper_bound`, `certify`, `cvxpy_baseline`, `optimize_powers` and
+          `optimize_precoders` optimise over the duty cycle too.
+        - `no_precoding` bursts by a rule that uses no channel state information.
+        - `online` and `adaptive_online` spend each slot's energy in the most efficient burst.
+        - `evaluate` scores any duty cycle that you give it.
+        - `project` is exact only without circuit power.
+        - The algorithms `"nda"` and `"fsa"` refuse all but ideal hardware.
+        - `optimize_precoders` with an `objective` refuses a circuit power, since the objective sees no duty
+          cycle.
     """
 
     circuit_power: Any = 0.0
@@ -52,6 +106,11 @@ class Hardware:
             require(name, value, lambda v, name=name: _in_range(name, v), remedy)  # type: ignore[misc]
 
     def figures(self) -> dict[str, Any]:
+        """List the five figures by name.
+
+        Returns:
+            A dict from each attribute's name to its value, in the order of the constructor's arguments.
+        """
         return {name: getattr(self, name) for name in FIGURES}
 
     # JAX rebuilds pytrees around placeholders, batches and gradients, which the constructor would refuse.

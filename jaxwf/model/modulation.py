@@ -30,19 +30,50 @@ _LADDER_SIDES = 2, 4, 8, 16  # points along each real dimension: QPSK to 256-QAM
 class AdaptiveModulation:
     """Inputs that the transmitter chooses to suit each channel. Pass it to `Problem` as `inputs`.
 
-    The solvers then choose the modulation together with the powers. `Solution.modulation` holds the index of
-    each choice that they made.
+    Each *choice* has one constellation for every stream, or None for a stream that stays silent. The solvers
+    pick a choice together with the powers, and `Solution.modulation` holds its index. A silent stream keeps
+    its place in all shapes, and the solvers give its column of the precoder B no power.
 
     Args:
-        choices: the sets of inputs to choose from. Each has one constellation or name for every stream, and
-            None for a stream that stays silent. With `V = I`, stream k rides mode k, so list the larger
-            constellations of a choice first. The constellations cannot be traced.
-        per: "slot" if all subcarriers of a slot share one choice, as in Wi-Fi, or "subcarrier" if each
+        choices: a list of the choices. Each is a sequence of K constellations, names or None, with at least
+            one stream that is not silent. With `V = I`, stream k uses mode k, and the modes of channel
+            matrices are strongest first. So list the larger constellations of a choice first, or pass
+            `ordered=True` to `mercury_water_flowing`. The constellations cannot be traced.
+        per: `"slot"` if all subcarriers of a slot share one choice, as in Wi-Fi, or `"subcarrier"` if each
             subcarrier has its own.
 
+    Attributes:
+        choices: the choices, as a tuple of tuples that hold a `Constellation` or None for each stream.
+        per: `"slot"` or `"subcarrier"`.
+
+    Raises:
+        ValueError: if there is no choice, if the choices differ in length, or if one is wholly silent.
+
     Example:
-        >>> AdaptiveModulation([("qpsk", "qpsk"), ("16qam", None)])
-        AdaptiveModulation([('qpsk', 'qpsk'), ('16-qam', None)], per='slot')
+        Two streams suit the first slot's equal gains, and one larger constellation suits the second slot.
+
+        >>> import jaxwf as wf
+        >>> choices = wf.AdaptiveModulation([("bpsk", "bpsk"), ("4-pam", None)])
+        >>> problem = wf.Problem(gains=[[4.0, 4.0], [8.0, 0.01]], energy=[4.0, 0.0], inputs=choices)
+        >>> wf.mercury_water_flowing(problem).modulation.tolist()
+        [0, 1]
+
+    What each function does with the choices:
+        - `mercury_water_flowing`, `directional_water_filling` and `pool_by_pool` pick the choices with the
+          powers, for the most bits on the problem's receiver. No single choice that is held in every slot
+          does better. The choices are integers, so the search is nearly always optimal, but not provably so.
+        - `optimize_precoders` chooses the rotations too. It refuses `init`, `optimizer` and `objective`.
+        - `upper_bound` and `certify` hold for every sequence of choices.
+        - `online` and `adaptive_online` choose causally.
+        - `simulate` still takes only powers from your policy. Each slot sends the choice that carries the
+          most bits with those powers, and any power on a stream that the choice silences is wasted.
+        - `evaluate` needs the argument `modulation`, or the solution itself.
+        - `project` and `precoders` do not depend on the inputs.
+        - `optimize_powers`, `no_precoding`, `cvxpy_baseline`, the algorithms `"nda"` and `"fsa"`, and the
+          functions of one channel such as `mutual_information` raise an error that names an alternative.
+
+        All receivers, both fields, the battery's limits, hardware, `jit` and `vmap` work as for fixed inputs.
+        Derivatives in the energy, the channels and the hardware hold the choices fixed.
     """
 
     choices: tuple[Choice, ...]

@@ -171,14 +171,31 @@ def _precoders(problem: Problem, powers: Array, rotations: Array | None) -> Arra
 def precoders(
     problem: Problem, powers: ArrayLike, rotations: ArrayLike | None = None
 ) -> Inexact[Array, "... tx K"]:
-    """The matrices `B = U diag(sqrt(powers)) Vᴴ`. Whether the energy suffices is not checked.
+    """Build the precoding matrices `B = U diag(√p) Vᴴ` from powers and rotations.
 
-    `U` holds the transmit directions of the channel's modes, and is `I` for a problem given by gains.
-    `rotations` are the `V`: one a channel, one for all, or None for `I`. At a power of exactly zero the
-    square root has no derivative, and zero is given in its place; `evaluate` has the true one there.
+    U holds the right singular vectors of the problem's channels, and is the identity for a problem given by
+    gains. Use the matrices in a channel model of your own. This function does not depend on the
+    constellations, and does not check that the energy suffices.
 
-    >>> problem = Problem(gains=[[2.0, 1.0]], energy=[5.0], inputs="bpsk")
-    >>> precoders(problem, [[4.0, 1.0]], [[0.0, 1.0], [1.0, 0.0]]).tolist()
-    [[[0.0, 2.0], [1.0, 0.0]]]
+    Args:
+        problem: the `Problem` whose channels give U.
+        powers: the watts p of each mode, at least 0, of shape `(N, K)` or `(N, F, K)` like the problem's
+            gains.
+        rotations: the orthogonal or unitary matrices V, of shape `(N, K, K)` or `(N, F, K, K)`, or one
+            `(K, K)` matrix for all channels. None stands for `V = I`.
+
+    Returns:
+        B, of shape `(N, tx, K)` or `(N, F, tx, K)`, with `tx = K` for a problem given by gains. The square
+        root has no derivative at a power of exactly zero, so the derivative in that power is given as zero.
+        `evaluate` has the true derivative of the bits there.
+
+    Raises:
+        ValueError: if a shape is wrong, a power is negative, or an entry of `VᴴV - I` exceeds 10⁻³.
+
+    Example:
+        >>> import jaxwf as wf
+        >>> problem = wf.Problem(gains=[[2.0, 1.0]], energy=[5.0], inputs="bpsk")
+        >>> wf.precoders(problem, [[4.0, 1.0]], [[0.0, 1.0], [1.0, 0.0]]).tolist()
+        [[[0.0, 2.0], [1.0, 0.0]]]
     """
     return _precoders(problem, *checked_schedule(problem, powers, rotations))

@@ -39,26 +39,75 @@ _STATIC = ("field", "receiver")  # the fields that are no leaves of the pytree
 
 @jax.tree_util.register_pytree_with_keys_class
 class Problem:
-    """Maximise `Σ_n I(s; H_n B_n s + w)` without spending energy before it arrives.
+    """A link that runs on harvested energy: its channels, arrivals, inputs, battery and receiver.
 
-    An immutable pytree, which can be built inside `jit`, `vmap` and `grad`.
+    In slot n the receiver gets `y = Hₙ Bₙ s + w`. The K streams of `s` are independent and have unit power,
+    and the noise `w` has unit variance. The precoder is `B = U diag(√p) Vᴴ`, where U holds the channel's
+    right singular vectors, its *modes*. The solvers choose the powers p and the rotation V of every slot to
+
+        maximise    Σₙ I(s; Hₙ Bₙ s + w)
+        subject to  battery[n] = min(battery[n - 1] + energy[n], capacity) - slot_duration × Σ pₙ ≥ 0
+                    Σ pₙ ≤ peak_power[n]
+
+    The battery starts empty. The `≥ 0` is energy causality, the `min` is the battery-overflow constraint, and
+    `Σ pₙ` runs over the streams and subcarriers of slot n. The paper's problem has no capacity and no peak
+    power.
+
+    A problem is an immutable pytree, and it can be built inside `jit`, `vmap` and `grad`. Every argument
+    becomes an attribute of the same name. The attribute `inputs` is a tuple of K constellations or the
+    `AdaptiveModulation`, and the attribute `field` is never None.
 
     Args:
-        channels: `(N, rx, tx)`, or `(N, F, rx, tx)` with F subcarriers, scaled to unit noise. Stream k
-            rides the k-th strongest mode when `V = I`.
-        gains: instead of `channels`, squared singular values, `(N, K)` or `(N, F, K)`, in stream order.
-        energy: `(N,)`, joules that arrive at the start of each slot.
-        inputs: a constellation or name for all streams, or a sequence with one a stream; or an
-            `AdaptiveModulation`, from whose choices the solvers then pick.
-        slot_duration: seconds. A slot spends `slot_duration × Σ p` joules.
-        capacity: joules that the battery holds; what an arrival adds beyond that is lost.
-        peak_power: the most that `Σ p` may be in a slot; one number, or `(N,)`.
-        field: "real" or "complex"; by default complex if the channels or any constellation are.
-        receiver: whose bits count: "joint", "bitwise" or "linear"; see `achievable_rate`.
-        hardware: what the node draws and loses besides `Σ p`; None for an ideal one.
+        channels: the matrices H, of shape `(N, rx, tx)` for N slots, or `(N, F, rx, tx)` with F subcarriers.
+            Divide them by the noise's amplitude, so that a squared singular value is the SNR per watt. With
+            `V = I`, stream k uses the k-th strongest mode.
+        gains: in place of `channels`, the squared singular values λ as linear SNRs per watt, of shape
+            `(N, K)` or `(N, F, K)`. Their order is kept, so with `V = I` stream k has the gain
+            `gains[..., k]`.
+        energy: the joules that arrive at the start of each slot, of shape `(N,)`. Put any initial charge into
+            `energy[0]`.
+        inputs: one `Constellation` or name for all streams, a sequence with one per stream, or an
+            `AdaptiveModulation` from whose choices the solvers pick. A single constellation gives
+            `K = min(rx, tx)` streams, or one for each gain.
+        slot_duration: the length of a slot in seconds.
+        capacity: the joules that the battery can hold, or None for no limit. What an arrival adds beyond the
+            capacity is lost, even if the same slot could have spent it.
+        peak_power: the limit in watts on a slot's `Σ p`, as one number or of shape `(N,)`, or None for no
+            limit.
+        field: `"real"` or `"complex"`. By default the field is complex if the channels or any constellation
+            are.
+        receiver: the receiver whose bits count. `"joint"` gets the mutual information, `"bitwise"` gets the
+            BICM rate, and `"linear"` is the LMMSE receiver. `achievable_rate` defines all three.
+        hardware: a `Hardware` with the node's circuit power and losses, or None for an ideal node, which
+            spends energy on nothing but the radiated power.
 
-    >>> Problem(gains=[[2.0, 1.0]], energy=[1.0], inputs="qpsk").field
-    'complex'
+    Raises:
+        ValueError: if both or neither of `channels` and `gains` are given, if a shape is wrong, if a value is
+            impossible, or if the receiver needs bit labels that a constellation lacks. Under `jit` or `vmap`
+            the values cannot be inspected. A solver then returns NaN and `converged=False` for the invalid
+            problem, and the rest of its batch is unaffected.
+
+    Example:
+        >>> import jaxwf as wf
+        >>> problem = wf.Problem([[[2.0, 0.0], [0.0, 1.0]]] * 3, energy=[4.0, 0.0, 2.0], inputs="qpsk")
+        >>> problem.gains.tolist(), problem.field
+        ([[4.0, 1.0], [4.0, 1.0], [4.0, 1.0]], 'complex')
+
+    Real and complex:
+        The noise is `N(0, I)` in the real field, where the capacity of a stream is `½ log₂(1 + snr)`. It is
+        `CN(0, I)` in the complex field, where the capacity is `log₂(1 + snr)`. A real constellation such as
+        BPSK then sees only half of the noise, so it gains 3 dB when a real channel is merely cast to a
+        complex dtype. Pass `field` to be explicit.
+
+    The receiver:
+        `evaluate`, all solvers and all policies count the bits of the problem's receiver. Only
+        `optimize_powers` and `optimize_precoders` also optimise the powers and rotations for it. The closed
+        forms and the built-in policies set their powers for the mutual information.
+
+    Precision:
+        Results have the widest precision among `channels`, `gains` and `energy`. JAX makes every array
+        float32 unless you call `jax.config.update("jax_enable_x64", True)`, and jaxwf changes none of JAX's
+        settings.
     """
 
     # To add an array, declare it here and name it in the constructor's signature. The order of the fields is
@@ -113,7 +162,12 @@ class Problem:
 
     @property
     def gains(self) -> Array:
-        """`(N, K)` or `(N, F, K)`: as given, or the channels' largest squared singular values."""
+        """The gains λ as linear SNRs per watt, of shape `(N, K)`, or `(N, F, K)` with subcarriers.
+
+        They are the gains that were given, or else each channel's K largest squared singular values in
+        descending order. Streams beyond the channel's rank have zero gain. A singular value counts as zero
+        below `max(rx, tx)` rounding errors of the largest.
+        """
         if self.channels is None:
             assert self._gains is not None
             return self._gains
@@ -123,7 +177,23 @@ class Problem:
             return on_device(_gains_of(np, np.asarray(self.channels), stream_count(self.inputs)))
 
     def replace(self, **changes: Any) -> "Problem":
-        """A new problem with some of the constructor's arguments changed."""
+        """Make a new problem in which some of the constructor's arguments are changed.
+
+        New `channels` or `gains` take the place of whichever of the two this problem has. The field and the
+        number of streams are kept. To have them inferred again, pass `field=None` or new `inputs`.
+
+        Args:
+            **changes: any arguments of `Problem`, by name. They are checked as in the constructor.
+
+        Returns:
+            The new `Problem`. This one is unchanged.
+
+        Example:
+            >>> import jaxwf as wf
+            >>> problem = wf.Problem(gains=[[2.0, 1.0]], energy=[1.0], inputs="bpsk")
+            >>> problem.replace(energy=2 * problem.energy).energy.tolist()
+            [2.0]
+        """
         arguments = arguments_of(self)
         if "channels" in changes or "gains" in changes:
             arguments |= {"channels": None, "gains": None}

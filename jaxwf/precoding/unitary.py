@@ -72,21 +72,31 @@ def _require_rotations(params: Any) -> None:
 
 
 def unitary_steps(optimizer: optax.GradientTransformation) -> optax.GradientTransformationExtraArgs:
-    """Make an optax optimiser move along the unitary group, so that `optax.apply_updates` leaves `V` unitary.
+    """Make an optax optimiser move along the unitary group, so that its updates keep rotations unitary.
 
-    The gradient is expressed as a skew-Hermitian matrix, the optimiser turns that into a step Ω, and the
-    update takes `V` to `V (I - Ω/2)⁻¹ (I + Ω/2)`. Like all of optax, the result minimises.
+    The gradient is expressed as a skew-Hermitian matrix, and the wrapped optimiser turns that matrix into a
+    step Ω. The update then takes V to `V (I - Ω/2)⁻¹ (I + Ω/2)`, which is the Cayley map. Real matrices stay
+    orthogonal. Like every optax optimiser, the result minimises, so give it the gradient of the negative
+    bits.
 
     Args:
-        optimizer: any optax optimiser. Its learning rate is in radians. It sees the sum of all steps Ω as its
+        optimizer: any optax optimiser. Its steps are in radians. It sees the sum of all steps Ω as its
             parameters, so weight decay pulls towards the start.
 
     Returns:
-        An optax optimiser for any pytree of orthogonal or unitary matrices, `(..., K, K)`. Its `update` needs
-        the parameters, and takes gradients as `jax.grad` returns them: do not conjugate them.
+        An optax optimiser for any pytree of orthogonal or unitary matrices of shape `(..., K, K)`. Its
+        `update` needs the current matrices as its third argument. It takes complex gradients as `jax.grad`
+        returns them, so do not conjugate them. It also passes on `value`, `grad` and `value_fn`, so that
+        `optax.lbfgs` can search along the group.
+
+    Raises:
+        TypeError: if `optimizer` is not an optax optimiser.
 
     Example:
-        >>> steps, rotation = unitary_steps(optax.sgd(0.5)), jnp.eye(2)
+        >>> import jax
+        >>> import optax
+        >>> import jaxwf as wf
+        >>> steps, rotation = wf.unitary_steps(optax.sgd(0.5)), jax.numpy.eye(2)
         >>> gradient = jax.grad(lambda v: -v[0, 1])(rotation)
         >>> updates, state = steps.update(gradient, steps.init(rotation), rotation)
         >>> optax.apply_updates(rotation, updates).round(2).tolist()

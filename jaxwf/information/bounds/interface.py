@@ -32,7 +32,14 @@ MAX_SAMPLES = 2**31  # samples and blocks are counted in 32 bits
 
 
 class Bounds(NamedTuple):
-    """Bounds on the mutual information in bits, the larger of their standard errors, and the MMSE matrix."""
+    """Bounds on the mutual information of a batch of channels, as `information_bounds` returns them.
+
+    Attributes:
+        lower: the lower bound in bits per channel use, with the batch's shape `(...)`.
+        upper: the upper bound, of the same shape and unit.
+        stderr: the larger of the two bounds' standard errors, of the same shape and unit.
+        mmse: an estimate of the MMSE matrix, of shape `(..., K, K)`. It is good where the bounds are close.
+    """
 
     lower: Float[Array, "..."]
     upper: Float[Array, "..."]
@@ -131,34 +138,61 @@ def information_bounds(
     particles: int = DEFAULT_PARTICLES,
     field: Field | None = None,
 ) -> Bounds:
-    """Bounds on the mutual information `I(s; G s + w)`, for a joint alphabet of any size.
+    """Bound the mutual information `I(s; y)` of `y = G s + w` from both sides, for an alphabet of any size.
 
-    The bounds come from two particle filters, and hold on average over the keys. So the interval
-    `[lower - 2 stderr, upper + 2 stderr]` contains the information about 95% of the time or more.
+    `estimate` sums over the joint alphabet and stops at 2²⁰ symbols, while a 4 × 4 link with 64-QAM has 2²⁴.
+    This function runs two particle filters in place of that sum. The bounds hold on average over the random
+    key, so read `[lower - 2 stderr, upper + 2 stderr]` as a 95% confidence interval. The function works under
+    `jit` and `vmap`.
 
     Args:
-        channel: `G = H B`, of shape `(..., rx, K)`, scaled so that the noise has unit variance.
-        inputs: one constellation or name for all K streams, or a sequence of K. Gaussian streams are exact.
-        key: the random key. The default is a fixed seed, so a call repeats exactly. With one key, all
-            channels of a batch see the same random numbers. Keys of the batch's shape `(...)` give each
-            channel its own, so that the errors average out in a mean over the channels.
-        samples: the number of Monte Carlo samples; more of them shrink `stderr`. It is rounded up to a power
-            of two, and to at least 32.
-        particles: the number of particles in each filter; more of them bring the bounds together. The bounds
-            meet once the particles cover the joint alphabet.
-        field: "real" or "complex". The default is complex if the channel or any constellation is.
+        channel: the effective channel `G = H B`, of shape `(..., rx, K)`, scaled so that the noise has unit
+            variance. The leading axes are a batch.
+        inputs: one `Constellation` or name for all K streams, or a sequence with one per stream. Gaussian
+            streams are computed exactly.
+        key: the JAX random key, or an array of keys with the batch's shape `(...)`, as in `estimate`. The
+            default is a fixed seed, so a call repeats exactly.
+        samples: the number of Monte Carlo samples per channel, at most 2³¹. More samples shrink `stderr`. The
+            number is rounded up to a power of two, and to at least 32.
+        particles: the number of particles in each filter, at least 2. More particles bring the bounds
+            together, and the bounds meet once the particles cover the joint alphabet.
+        field: `"real"` or `"complex"`. By default the field is complex if the channel or any constellation
+            is.
 
     Returns:
-        `lower`, `upper` and `stderr` in bits, of shape `(...)`, and the MMSE matrix `mmse`, of shape
-        `(..., K, K)`. `mmse` is an estimate, which is good where the bounds are close. It gives both bounds
-        their first derivative in `channel`, while `stderr` and `mmse` themselves count as constants.
+        A named tuple of four arrays. `lower`, `upper` and the larger of their standard errors, `stderr`, are
+        in bits per channel use, with the batch's shape `(...)`. `mmse` is an estimate of the MMSE matrix, of
+        shape `(..., K, K)`, which is good where the bounds are close.
+
+    Raises:
+        ValueError: if a shape is wrong, the channel is not finite, or `samples` or `particles` is out of
+            range.
 
     Example:
-        Gaussian inputs need no samples, and both bounds are then `log2(1 + 1²) / 2`.
+        Gaussian inputs need no samples, and both bounds are then `log₂(1 + 1²) / 2`.
 
-        >>> found = information_bounds([[1.0]], "gaussian")
+        >>> import jaxwf as wf
+        >>> found = wf.information_bounds([[1.0]], "gaussian")
         >>> round(float(found.lower), 5), round(float(found.upper), 5), float(found.stderr)
         (0.5, 0.5, 0.0)
+
+    How close the bounds are:
+        The bounds are clipped to zero, the entropy `H(s)` and the Gaussian capacity. At low SNR, analytic
+        bounds are closer than the samples can tell, and are returned with a `stderr` of zero.
+
+        The gap opens where a filter loses the symbol that was sent. That happens with fewer receive antennas
+        than streams, and in very large arrays near saturation. `mmse` and the gradient are then rough too.
+
+    Time and memory:
+        The time is proportional to `samples × particles`, and polynomial in the number of streams. Each step
+        of a filter costs as much as the largest constellation has points. Square QAM counts as two PAMs, but
+        PSK, cross QAM and your own complex points count in full. Memory grows with neither the samples nor
+        the batch.
+
+    Derivatives:
+        Both bounds get the first derivative of the information itself in `channel`, which follows from
+        `mmse`. `stderr` and `mmse` count as constants. A second derivative, or one in a constellation, raises
+        `NotImplementedError`.
     """
     matrix, streams, field = checked_channel(channel, inputs, field)
     return _compiled(

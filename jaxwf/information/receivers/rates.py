@@ -83,33 +83,53 @@ def achievable_rate(
     field: Field | None = None,
     return_stderr: bool = False,
 ) -> Any:
-    """The rate that a `receiver` achieves on the channel `y = G s + w`. Differentiable and batched.
+    """Compute the rate that a given receiver achieves on the vector channel `y = G s + w`.
 
-    Where the columns of G are orthogonal, the streams do not interfere, and the rate comes from quadrature.
-    Otherwise it is a Monte Carlo estimate.
+    The K streams of s are independent and have unit power, the noise w is white with unit variance, and the
+    receiver knows G. Where the columns of G are orthogonal, the streams do not interfere, and the rate comes
+    from quadrature. Otherwise it is a Monte Carlo estimate. The function works under `jit` and `vmap`, and is
+    differentiable like `mutual_information`.
 
     Args:
-        channel: `G = H B`, of shape `(..., rx, K)`, scaled so that the noise has unit variance.
-        inputs: one constellation or name for all K streams, or a sequence of K.
-        receiver: "joint" decodes all streams together, and achieves the mutual information `I(s; y)`.
-            "bitwise" computes one LLR per bit from the exact posterior, and achieves the BICM rate
-            `[H(s) - Σᵢ H(bᵢ | y)]⁺`. "linear" computes each stream's LLRs after an LMMSE equaliser, treating
-            the other streams as Gaussian noise, and works for any number of streams. The last two need
-            constellations with bit labels.
-        key: the random key, or one for each channel of the batch, as in `estimate`. The default is a fixed
-            seed, so a call repeats exactly.
-        samples: the number of Monte Carlo samples, as in `estimate`.
-        field: "real" or "complex". The default is complex if the channel or any constellation is.
+        channel: the effective channel `G = H B`, of shape `(..., rx, K)`, scaled so that the noise has unit
+            variance. The leading axes are a batch.
+        inputs: one `Constellation` or name for all K streams, or a sequence with one per stream.
+        receiver: `"joint"`, `"bitwise"` or `"linear"`. See "Receivers" below.
+        key: the JAX random key, or an array of keys with the batch's shape `(...)`, as in `estimate`. The
+            default is a fixed seed, so a call repeats exactly.
+        samples: the number of Monte Carlo samples per channel, at most 2³². It is rounded up to a power of
+            two, and to at least 8.
+        field: `"real"` or `"complex"`. By default the field is complex if the channel or any constellation
+            is.
         return_stderr: whether to return the standard error too.
 
     Returns:
-        Bits per channel use, of shape `(...)`, or the pair `(bits, stderr)` if `return_stderr`.
+        The bits per channel use, with the batch's shape `(...)`. With `return_stderr`, the result is the pair
+        `(bits, stderr)` of two such arrays, and `stderr` is zero where the rate comes from quadrature.
+
+    Raises:
+        ValueError: if a shape is wrong, the channel is not finite, or the receiver needs bit labels that a
+            constellation lacks. Also if the joint or bit-wise receiver would have to sample more than 2²⁰
+            joint symbols.
 
     Example:
+        >>> import jaxwf as wf
         >>> channel = [[2.0, 1.0], [1.0, 1.0]]
         >>> receivers = "joint", "bitwise", "linear"
-        >>> [round(float(achievable_rate(channel, "bpsk", name)), 1) for name in receivers]
+        >>> [round(float(wf.achievable_rate(channel, "bpsk", name)), 1) for name in receivers]
         [1.5, 1.2, 1.0]
+
+    Receivers:
+        - `"joint"` decodes all streams together, and achieves the mutual information `I(s; y)`.
+        - `"bitwise"` computes one log-likelihood ratio (LLR) per bit from the exact joint posterior, and
+          passes the LLRs to a binary decoder. It achieves the BICM rate, or generalised mutual information
+          (GMI), `max(H(s) - Σᵢ H(bᵢ | y), 0)`, where bᵢ are the bits of the labels.
+        - `"linear"` is the LMMSE receiver. It equalises linearly, and computes each stream's LLRs as if the
+          other streams were Gaussian noise. It enumerates no joint alphabet, and so takes any number of
+          streams.
+
+        The last two need bit labels, which `Constellation` describes, and so refuse Gaussian inputs. All
+        three rates are those of an ideal code of unlimited length.
     """
     matrix, streams, field = checked_channel(channel, inputs, field)
     decoder = receiver_named(receiver)

@@ -193,77 +193,129 @@ def _elementwise(method: Callable, name: str, values: Any, input: Input, field: 
 
 
 def scalar_information(snr: ArrayLike, input: Input, *, field: Field | None = None) -> Array:
-    """The mutual information `I(s; y)` of the scalar channel `y = sqrt(snr) s + w`.
+    """Compute the mutual information `I(s; y)` of the scalar channel `y = √snr s + w`, by quadrature.
+
+    The input s has unit power and the noise w has unit variance. The slope in the SNR is `c × mmse / ln 2` by
+    the I-MMSE relation, where c is ½ in the real field and 1 in the complex one.
 
     Args:
         snr: the signal-to-noise ratio, linear and not in dB, of any shape.
-        input: a `Constellation`, or a name such as "bpsk", "16qam" or "gaussian".
-        field: "real" or "complex". The default is complex if the constellation is, and real otherwise.
+        input: a `Constellation`, or a name such as `"bpsk"`, `"16qam"` or `"gaussian"`.
+        field: `"real"` or `"complex"`. By default the field is complex if the constellation is, and real
+            otherwise. A real constellation gains 3 dB in the complex field, where it sees only half of the
+            noise.
 
     Returns:
-        Bits per channel use, with the shape of `snr`. They rise from zero to the input's entropy.
+        The bits per channel use, with the shape of `snr`. They rise from zero to the input's entropy.
+
+    Raises:
+        ValueError: if an SNR is negative or NaN. Under `jit` or `vmap`, that entry gives NaN instead.
 
     Example:
-        >>> round(float(scalar_information(1.0, "bpsk")), 5)
+        >>> import jaxwf as wf
+        >>> round(float(wf.scalar_information(1.0, "bpsk")), 5)
         0.48594
+
+    Accuracy:
+        This function, `mmse`, `mmse_inverse` and `mercury_factor` interpolate one table per constellation,
+        and are accurate to about 10⁻¹⁰ in float64. A constellation with traced points or probabilities is
+        tabulated on fixed panels, to about 10⁻⁷.
+
+    Time:
+        A constellation's table is built at its first use in a process. A complex constellation other than
+        square QAM needs two-dimensional quadrature, which takes about a second for 8-PSK and tens of seconds
+        for 128-QAM or irregular points. A traced constellation is tabulated again on every call.
+
+    Derivatives:
+        All four functions are differentiable in their first argument, and in a constellation's points and
+        probabilities.
     """
     return _elementwise(Streams.bits, "snr", snr, input, field)
 
 
 def mmse(snr: ArrayLike, input: Input, *, field: Field | None = None) -> Array:
-    """The minimum mean-square error `E|s - E[s | y]|²` of the scalar channel `y = sqrt(snr) s + w`.
+    """Compute the minimum mean-square error `E|s - E[s | y]|²` of the scalar channel `y = √snr s + w`.
+
+    The input s has unit power and the noise w has unit variance. The time and the derivatives are as in
+    `scalar_information`.
 
     Args:
         snr: the signal-to-noise ratio, linear and not in dB, of any shape.
-        input: a `Constellation`, or a name such as "bpsk", "16qam" or "gaussian".
-        field: "real" or "complex". The default is complex if the constellation is, and real otherwise.
+        input: a `Constellation`, or a name such as `"bpsk"`, `"16qam"` or `"gaussian"`.
+        field: `"real"` or `"complex"`. By default the field is complex if the constellation is, and real
+            otherwise.
 
     Returns:
-        The MMSE, with the shape of `snr`. It falls from the input's variance at zero SNR towards zero.
+        The MMSE, with the shape of `snr`. It falls towards zero from the input's variance, which is 1 for a
+        constellation of zero mean.
+
+    Raises:
+        ValueError: if an SNR is negative or NaN. Under `jit` or `vmap`, that entry gives NaN instead.
 
     Example:
-        >>> round(float(mmse(3.0, "gaussian")), 5)  # 1 / (1 + snr)
+        >>> import jaxwf as wf
+        >>> round(float(wf.mmse(3.0, "gaussian")), 5)  # 1 / (1 + snr)
         0.25
+
+    Accuracy:
+        The relative error is about 10⁻¹⁰ in float64, even deep in saturation. For a complex constellation
+        other than square QAM, an MMSE below about 10⁻⁸ has fewer digits, with relative errors up to about
+        2·10⁻⁵.
     """
     return _elementwise(Streams.mmse, "snr", snr, input, field)
 
 
 def mmse_inverse(value: ArrayLike, input: Input, *, field: Field | None = None) -> Array:
-    """The SNR at which the MMSE of the scalar channel falls to `value`.
+    """Find the SNR at which the MMSE of the scalar channel `y = √snr s + w` falls to `value`.
+
+    This is the inverse of `mmse`, which turns a water level into a power in the closed form. The accuracy,
+    the time and the derivatives are as in `scalar_information`.
 
     Args:
         value: the MMSE, at least 0, of any shape.
-        input: a `Constellation`, or a name such as "bpsk", "16qam" or "gaussian".
-        field: "real" or "complex". The default is complex if the constellation is, and real otherwise.
+        input: a `Constellation`, or a name such as `"bpsk"`, `"16qam"` or `"gaussian"`.
+        field: `"real"` or `"complex"`. By default the field is complex if the constellation is, and real
+            otherwise.
 
     Returns:
         The linear SNR, with the shape of `value`. It is zero where `value` is at least the input's variance,
         and infinite where `value` is zero.
 
+    Raises:
+        ValueError: if a value is negative or NaN. Under `jit` or `vmap`, that entry gives NaN instead.
+
     Example:
-        >>> round(float(mmse_inverse(0.25, "gaussian")), 5)
+        >>> import jaxwf as wf
+        >>> round(float(wf.mmse_inverse(0.25, "gaussian")), 5)
         3.0
     """
     return _elementwise(_mmse_inverse, "value", value, input, field)
 
 
 def mercury_factor(psi: ArrayLike, input: Input, *, field: Field | None = None) -> Array:
-    """The paper's mercury factor: `G(ψ) = 1 / ψ - mmse⁻¹(ψ)` for `ψ < 1`, and 1 for `ψ ≥ 1`.
+    """Compute the paper's mercury factor, `G(ψ) = 1 / ψ - mmse⁻¹(ψ)` for `ψ < 1`, and 1 for `ψ ≥ 1`.
 
     At the water level W, a stream with the gain λ has the mercury level `G(1 / (W λ)) / λ`. Its power is the
-    depth of the water above the mercury.
+    depth of the water above the mercury. The accuracy, the time and the derivatives are as in
+    `scalar_information`.
 
     Args:
-        psi: ψ, at least 0, of any shape.
-        input: a `Constellation`, or a name such as "bpsk", "16qam" or "gaussian".
-        field: "real" or "complex". The default is complex if the constellation is, and real otherwise.
+        psi: the values of `ψ = 1 / (W λ)`, at least 0, of any shape.
+        input: a `Constellation`, or a name such as `"bpsk"`, `"16qam"` or `"gaussian"`.
+        field: `"real"` or `"complex"`. By default the field is complex if the constellation is, and real
+            otherwise.
 
     Returns:
-        G, with the shape of `psi`. It is 1 throughout for a Gaussian input, which gives plain water-filling.
-        For a finite input it is infinite at `ψ = 0`.
+        G, which has no unit, with the shape of `psi`. It is 1 throughout for a Gaussian input, which gives
+        plain water-filling. For a finite constellation it is infinite at `ψ = 0`.
+
+    Raises:
+        ValueError: if a value of `psi` is negative or NaN. Under `jit` or `vmap`, that entry gives NaN
+            instead.
 
     Example:
-        >>> float(mercury_factor(0.5, "gaussian"))
+        >>> import jaxwf as wf
+        >>> float(wf.mercury_factor(0.5, "gaussian"))
         1.0
     """
     return _elementwise(_mercury_factor, "psi", psi, input, field)

@@ -58,17 +58,22 @@ def _on_cpu() -> bool:
 
 
 def backend() -> Literal["native", "jax"]:
-    """Which implementation estimates mutual information on JAX's default device.
+    """Say which implementation estimates the mutual information on JAX's default device.
 
-    The native implementation needs a CPU and a C++ compiler. It is compiled for this machine at first use, so
-    this call may take the few seconds of that build. Set `JAXWF_BACKEND=jax` in the environment to use the
-    JAX implementation on every device.
+    The native back end is C++ code, and needs a CPU and a C++ compiler. It is compiled at its first use, so
+    this call may take the few seconds of that build. The JAX back end runs everywhere else. To force it, set
+    `JAXWF_BACKEND=jax` in the environment before the first call. Both back ends draw the same samples and
+    have the same derivatives, so their results differ only in the last digits.
 
     Returns:
-        "native" or "jax".
+        `"native"` or `"jax"`.
+
+    Raises:
+        ValueError: if `JAXWF_BACKEND` is set to anything but those two names.
 
     Example:
-        >>> backend() in ("native", "jax")
+        >>> import jaxwf as wf
+        >>> wf.backend() in ("native", "jax")
         True
     """
     return "native" if _wants_native() and _on_cpu() and loading.load(Variant(float_dtype())) else "jax"

@@ -31,7 +31,15 @@ MAX_SAMPLES = 2**32
 
 
 class Estimate(NamedTuple):
-    """Mutual information in bits, its standard error, and the MMSE matrix `E[(s - ŝ)(s - ŝ)ᴴ]`."""
+    """The mutual information of a batch of channels and their MMSE matrices, as `estimate` returns them.
+
+    Attributes:
+        bits: the mutual information in bits per channel use, with the batch's shape `(...)`.
+        stderr: the standard error of `bits`, of the same shape and unit. `bits ± 1.96 stderr` is a 95%
+            confidence interval. It counts as a constant in derivatives.
+        mmse: the MMSE matrix `E[(s - ŝ)(s - ŝ)ᴴ]` of the conditional mean `ŝ = E[s | y]`, of shape
+            `(..., K, K)`.
+    """
 
     bits: Float[Array, "..."]
     stderr: Float[Array, "..."]
@@ -155,34 +163,50 @@ def estimate(
     samples: int = DEFAULT_SAMPLES,
     field: Field | None = None,
 ) -> Estimate:
-    """Estimate `I(s; y)` for `y = G s + w`, with its standard error and the MMSE matrix, in one pass.
+    """Estimate the mutual information of `y = G s + w`, its standard error and the MMSE matrix in one pass.
+
+    The K streams of s are independent and have unit power, and the noise w is white with unit variance. The
+    estimator averages over eight independent scrambles of a Sobol sequence, whose spread gives the standard
+    error. Gaussian streams are computed exactly. Each sample sums over the joint alphabet of the finite
+    streams, which may have up to 2²⁰ symbols. Beyond that, use `information_bounds`.
+
+    The function works under `jit` and `vmap`, and has the derivatives of `mutual_information` and
+    `mmse_matrix`.
 
     Args:
-        channel: `G = H B`, of shape `(..., rx, K)`, scaled so that the noise has unit variance.
-        inputs: one constellation, or its name, for all K streams, or a sequence of K. Gaussian streams are
-            computed exactly.
-        key: the JAX key that scrambles the sample points. The default is a fixed seed, so a call repeats
-            exactly. With one key, all channels of a batch see the same points, so their errors do not average
-            out in a mean over the channels. For that, pass keys of the batch's shape `(...)`, one for each
-            channel.
-        samples: the number of Monte Carlo samples. It is rounded up to a power of two, and shared among eight
-            independent scrambles.
-        field: "real" or "complex". The default is complex if the channel or any constellation is complex.
+        channel: the effective channel `G = H B`, of shape `(..., rx, K)`, scaled so that the noise has unit
+            variance. The leading axes are a batch.
+        inputs: one `Constellation` or name for all K streams, or a sequence with one per stream.
+        key: the JAX random key that scrambles the samples, or an array of keys with the batch's shape
+            `(...)`. The default is a fixed seed, so a call repeats exactly.
+        samples: the number of Monte Carlo samples per channel, at most 2³². It is rounded up to a power of
+            two, and to at least 8.
+        field: `"real"` or `"complex"`. By default the field is complex if the channel or any constellation
+            is.
 
     Returns:
-        An `Estimate`. Its `bits` and `stderr` have the batch's shape `(...)`, and `bits ± 1.96 stderr` is a
-        95% confidence interval. Its `mmse` has the shape `(..., K, K)`.
+        An `Estimate`. Its `bits` and `stderr` are in bits per channel use, with the batch's shape `(...)`.
+        Its `mmse` has the shape `(..., K, K)`.
+
+    Raises:
+        ValueError: if a shape is wrong, the channel is not finite, or the joint alphabet has more than 2²⁰
+            symbols. Under `jit` or `vmap`, a channel that is not finite gives NaN instead.
 
     Example:
-        >>> result = estimate([[2.0, 1.0], [1.0, 1.0]], "bpsk")
+        >>> import jaxwf as wf
+        >>> result = wf.estimate([[2.0, 1.0], [1.0, 1.0]], "bpsk")
         >>> round(float(result.bits), 1), result.mmse.shape
         (1.5, (2, 2))
 
-        With a key for each channel the errors are independent, which gives the standard error of a mean:
+    One key or many:
+        With one key, all channels of a batch get the same samples. That keeps a sweep smooth, but the error
+        of a mean over similar channels does not fall with their number. With a key for each channel the
+        errors are independent, which gives the standard error of a mean:
 
+        >>> import jax
         >>> channels = jax.random.normal(jax.random.key(0), (16, 2, 2))
-        >>> each = estimate(channels, "bpsk", key=jax.random.split(jax.random.key(1), 16))
-        >>> mean, stderr = each.bits.mean(), jnp.linalg.norm(each.stderr) / 16
+        >>> each = wf.estimate(channels, "bpsk", key=jax.random.split(jax.random.key(1), 16))
+        >>> mean, stderr = each.bits.mean(), jax.numpy.linalg.norm(each.stderr) / 16
     """
     return _check_and_estimate(channel, inputs, key, samples, field, True)
 
@@ -195,25 +219,45 @@ def mutual_information(
     samples: int = DEFAULT_SAMPLES,
     field: Field | None = None,
 ) -> Float[Array, "..."]:
-    """The mutual information `I(s; y)` of `y = G s + w`, estimated by Monte Carlo.
+    """Estimate the mutual information `I(s; y)` of the vector channel `y = G s + w`, by Monte Carlo.
 
-    The gradient in the channel needs no further sampling, because it follows from the MMSE matrix of the same
-    pass. Use `estimate` to get the standard error as well.
+    The K streams of s are independent and have unit power, and the noise w is white with unit variance. The
+    result is the `bits` of `estimate`, which also gives the standard error. The joint alphabet may have up to
+    2²⁰ symbols. Beyond that, use `information_bounds`.
 
     Args:
-        channel: `G = H B`, of shape `(..., rx, K)`, scaled so that the noise has unit variance.
-        inputs: one constellation, or its name, for all K streams, or a sequence of K.
-        key: the JAX key that scrambles the sample points, or one for each channel of the batch, as in
-            `estimate`. The default is a fixed seed.
-        samples: the number of Monte Carlo samples, which is rounded up to a power of two.
-        field: "real" or "complex". The default is complex if the channel or any constellation is complex.
+        channel: the effective channel `G = H B`, of shape `(..., rx, K)`, scaled so that the noise has unit
+            variance. The leading axes are a batch.
+        inputs: one `Constellation` or name for all K streams, or a sequence with one per stream.
+        key: the JAX random key, or an array of keys with the batch's shape `(...)`, as in `estimate`. The
+            default is a fixed seed, so a call repeats exactly.
+        samples: the number of Monte Carlo samples per channel, at most 2³². It is rounded up to a power of
+            two, and to at least 8.
+        field: `"real"` or `"complex"`. By default the field is complex if the channel or any constellation
+            is.
 
     Returns:
-        Bits per channel use, with the batch's shape `(...)`.
+        The bits per channel use, with the batch's shape `(...)`.
+
+    Raises:
+        ValueError: if a shape is wrong, the channel is not finite, or the joint alphabet has more than 2²⁰
+            symbols. Under `jit` or `vmap`, a channel that is not finite gives NaN instead.
 
     Example:
-        >>> round(float(mutual_information([[2.0, 1.0], [1.0, 1.0]], "bpsk")), 1)
+        >>> import jaxwf as wf
+        >>> round(float(wf.mutual_information([[2.0, 1.0], [1.0, 1.0]], "bpsk")), 1)
         1.5
+
+    Derivatives:
+        The gradient in the channel needs no further sampling, because it follows from the MMSE matrix of the
+        same pass. Higher derivatives, and derivatives in a constellation's points and probabilities, use a
+        direct sum over the joint alphabet, which is far slower.
+
+        A derivative estimates that of the true information, and is not the derivative of one key's estimate.
+        Finite differences at a fixed key therefore agree with it only to within sampling error.
+
+        JAX's gradient in a complex channel is the conjugate of the direction of ascent. Conjugate it before
+        you take a step or hand it to optax. Only `unitary_steps` does that for you.
     """
     return _check_and_estimate(channel, inputs, key, samples, field, False).bits
 
@@ -226,22 +270,38 @@ def mmse_matrix(
     samples: int = DEFAULT_SAMPLES,
     field: Field | None = None,
 ) -> Inexact[Array, "... K K"]:
-    """The error covariance `E[(s - ŝ)(s - ŝ)ᴴ]` of the conditional mean `ŝ = E[s | y]`, for `y = G s + w`.
+    """Estimate the error covariance `E[(s - ŝ)(s - ŝ)ᴴ]` of the conditional mean `ŝ = E[s | y]`.
+
+    The channel is `y = G s + w`, with K independent streams of unit power and white noise of unit variance.
+    The result is the `mmse` of `estimate`. It gives the gradient of the mutual information in G, so its own
+    derivatives cost as much as second derivatives of `mutual_information`.
 
     Args:
-        channel: `G = H B`, of shape `(..., rx, K)`, scaled so that the noise has unit variance.
-        inputs: one constellation, or its name, for all K streams, or a sequence of K.
-        key: the JAX key that scrambles the sample points, or one for each channel of the batch, as in
-            `estimate`. The default is a fixed seed.
-        samples: the number of Monte Carlo samples, which is rounded up to a power of two.
-        field: "real" or "complex". The default is complex if the channel or any constellation is complex.
+        channel: the effective channel `G = H B`, of shape `(..., rx, K)`, scaled so that the noise has unit
+            variance. The leading axes are a batch.
+        inputs: one `Constellation` or name for all K streams, or a sequence with one per stream.
+        key: the JAX random key, or an array of keys with the batch's shape `(...)`, as in `estimate`. The
+            default is a fixed seed, so a call repeats exactly.
+        samples: the number of Monte Carlo samples per channel, at most 2³². It is rounded up to a power of
+            two, and to at least 8.
+        field: `"real"` or `"complex"`. By default the field is complex if the channel or any constellation
+            is.
 
     Returns:
-        The MMSE matrix, of shape `(..., K, K)`. At zero SNR it is the covariance of `s`, which is the
-        identity for constellations of zero mean.
+        The MMSE matrix, of shape `(..., K, K)`, which is complex in the complex field. At zero SNR it is the
+        covariance of s, which is the identity for constellations of zero mean.
+
+    Raises:
+        ValueError: if a shape is wrong, the channel is not finite, or the joint alphabet has more than 2²⁰
+            symbols. Under `jit` or `vmap`, a channel that is not finite gives NaN instead.
 
     Example:
-        >>> mmse_matrix([[0.0, 0.0], [0.0, 0.0]], "bpsk").diagonal().round(3).tolist()
+        >>> import jaxwf as wf
+        >>> wf.mmse_matrix([[0.0, 0.0], [0.0, 0.0]], "bpsk").diagonal().round(3).tolist()
         [1.0, 1.0]
+
+    Precision:
+        The matrix has an absolute rounding error. In float32 above about 50 dB, on a channel that leaves some
+        streams ambiguous, that error can swamp the gradient in the strong modes. Use float64 there.
     """
     return _check_and_estimate(channel, inputs, key, samples, field, True).mmse
