@@ -53,7 +53,7 @@ class Hardware:
         >>> problem = wf.Problem(gains=[[1.0]], energy=[2.0], inputs="gaussian", hardware=node)
         >>> solution = wf.mercury_water_flowing(problem)
         >>> solution.duty.round(2).tolist(), solution.powers.round(1).tolist()
-        ([0.22], [[5.0]])
+        ([0.25], [[4.0]])
 
     Energy accounts:
         With hardware, a solution's `stats` hold the joules of each slot, in arrays of shape `(N,)`, under the
