@@ -27,7 +27,9 @@ lint: $(VENV)/.installed
 	$(BIN)/lint-imports
 
 docs: $(VENV)/.installed
-	$(BIN)/mkdocs build --strict
+	$(BIN)/python docs/site/pages.py
+	PYTHONPATH=docs/site $(BIN)/zensical build --strict --clean
+	$(BIN)/python docs/site/check.py
 
 notebooks: $(VENV)/.installed
 	$(BIN)/python notebooks/refresh.py

@@ -1,27 +1,26 @@
+# Zensical's settings. `make docs` builds the site.
 site_name: jaxwf
-use_directory_urls: false # so that the site opens from the disk
-hooks: [docs/site/hooks.py]
-exclude_docs: |
-  *.py
-  __pycache__
+docs_dir: build/docs # written by docs/site/pages.py
 extra_css: [site/style.css]
-validation:
-  omitted_files: warn
-  unrecognized_links: warn
-  anchors: warn
+extra:
+  homepage: index.html # the default is the folder, which opens from the disk as a list of files
+  polyfills: [site/iframe-worker.js]
 
 theme:
-  name: material
   font: false
-  features: [navigation.sections, content.code.copy]
+  features: [navigation.sections, toc.follow, content.code.copy]
 
 markdown_extensions:
+  - tables
   - toc: { permalink: true }
+  - pymdownx.highlight
   - pymdownx.superfences
   - pymdownx.arithmatex: { generic: true }
+  - mathml:MathML # in docs/site
 
 plugins:
   - search
+  - offline # so that the site opens from the disk
   - mkdocstrings:
       handlers:
         python:
@@ -30,25 +29,32 @@ plugins:
             docstring_section_style: list
             heading_level: 3
             show_root_heading: true
-            show_root_full_path: false
             show_source: false
             show_bases: false
             separate_signature: true
             merge_init_into_class: true
             filters: ["!^_", "!^tree_"]
-            docstring_options: { warnings: false }
+            docstring_options:
+              warnings: false
+              returns_multiple_items: false # "Returns:" is prose, not one value per line
 
 nav:
   - Start:
       - index.md
+      - tutorial.md
       - conventions.md
+      - glossary.md
   - Guides:
       - methods.md
-      - real-radios.md
+      - optimality.md
       - modulation.md
-      - input-files.md
+      - real-radios.md
+      - sizing.md
       - online.md
+      - estimated-channels.md
+      - statistical-channels.md
       - building-blocks.md
+      - input-files.md
       - batches.md
       - output.md
       - Notebooks:
@@ -64,6 +70,7 @@ nav:
       - api.md
       - reference.md
       - limits.md
+      - changelog.md
   - Background:
       - theory.md
       - results.md
