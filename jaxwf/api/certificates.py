@@ -125,10 +125,11 @@ def certify(
         | Complex | Two streams of 16-QAM, or 64-QAM with QPSK | 0.3% |
         | Complex | Two streams of 64-QAM | 0.5% |
 
-        The tolerance is never below 0.0056 bits per channel, or half of that in the real field. In the
-        complex field it is wider where one mode's SNR x₁ is far above the other's x₂, since the work grows
-        with their ratio. For two streams of 16-QAM it starts to widen at `(1 + x₁) / (1 + x₂) = 64`, and has
-        doubled at 512. For 64-QAM with a silent weak mode it has doubled at 32, and is 3% at 1000.
+        At low SNR, the share is taken of 40% of the entropy in place of the information. The tolerance is
+        also never below 0.0056 bits per channel, or half of that in the real field. In the complex field it
+        is wider where one mode's SNR x₁ is far above the other's x₂, since the work grows with their ratio.
+        For two streams of 16-QAM it starts to widen at `(1 + x₁) / (1 + x₂) = 64`, and has doubled at 512.
+        For 64-QAM with a silent weak mode it has doubled at 32, and is 3% at 1000.
 
     Other constellations:
         A table consists of *tiles*, each for a range of the two SNRs. Of a table that is not shipped,

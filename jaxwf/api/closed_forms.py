@@ -81,9 +81,15 @@ def mercury_water_flowing(
         shares no solver code.
 
     Derivatives:
-        With `"bisection"`, every result is differentiable in the energy, the channels or gains, the capacity,
-        the peak power, the slot duration and the hardware, away from the kinks at which a constraint becomes
-        active.
+        With `"bisection"`, the results are differentiable to any order, in forward and reverse mode, in the
+        energy, the channels or gains, the capacity, the peak power, the slot duration and the hardware. There
+        are three exceptions.
+
+        - There is no derivative at a kink, where a constraint becomes active or a stream starts to get power.
+        - Where a channel has equal singular values, its modes are not unique. The derivative of `precoders`
+          in `channels` is then NaN, and so are second derivatives of the bits in `channels`.
+        - Where a charging loss makes some overflow pay, only the first derivative holds, and that of the
+          powers is approximate.
 
     Compilation:
         Outside `jit`, `vmap` and `grad`, a problem is padded with silent slots and subcarriers, which changes
@@ -194,8 +200,9 @@ def upper_bound(problem: Problem, *, tight: bool = False) -> Array:
         - Its time is linear in the slots and subcarriers, and quadratic in the streams.
 
     Derivatives:
-        Both bounds work under `jit` and `vmap`. The plain bound is differentiable like
-        `mercury_water_flowing`. Rely only on the first derivative of the tight bound.
+        Both bounds work under `jit` and `vmap`, and are differentiable in the problem like
+        `mercury_water_flowing`. The tight bound is pieced together from several limits, and so has more
+        kinks.
     """
     require_problem(problem)
     require_flag("tight", tight)
@@ -219,8 +226,8 @@ def project(problem: Problem, powers: ArrayLike) -> Float[Array, "... K"]:
             negative.
 
     Returns:
-        The projection in watts, with the shape of `powers`. It is differentiable in `powers` and in the
-        problem.
+        The projection in watts, with the shape of `powers`. It is differentiable to any order in `powers` and
+        in the problem, away from the kinks at which a constraint becomes active.
 
     Raises:
         ValueError: if `powers` has another shape, or is not finite.

@@ -48,8 +48,8 @@ def no_precoding(problem: Problem, *, key: Array | None = None, samples: int = D
     Returns:
         A `Solution` with the bits of the problem's receiver and their standard error. Its `rotations` are
         `V = U`, which undoes the channel's singular vectors in `B = U diag(√p) Vᴴ`. So
-        `precoders(problem, solution.powers, solution.rotations)` gives the same B. The bits have a first
-        derivative in the energy, the channels, the capacity, the peak power and the hardware.
+        `precoders(problem, solution.powers, solution.rotations)` gives the same B. The bits are
+        differentiable in the energy, the channels, the capacity, the peak power and the hardware.
 
     Raises:
         ValueError: if the problem has only gains, an `AdaptiveModulation`, or another number of streams than

@@ -254,9 +254,13 @@ def evaluate(
         - In directions that would mix groups, only the first derivative holds.
 
     Derivatives:
-        The bits are differentiable in the problem, the powers, the rotations and the duty cycle, in forward
-        and reverse mode. The first derivative in a power is the true one also at zero power. With rotations,
-        the derivatives are Monte Carlo estimates, as in `mutual_information`.
+        The bits are differentiable to any order in the problem, the powers, the rotations and the duty cycle,
+        in forward and reverse mode. With rotations, the derivatives are Monte Carlo estimates as in
+        `mutual_information`, and those beyond the first are far slower.
+
+        At a power of exactly zero, the first and second derivatives in that power are the true ones. With
+        rotations, the third and higher ones are wrong there. Where a channel has equal singular values,
+        second derivatives in `channels` are NaN.
     """
     require_problem(problem)
     key, sampling = as_key(key), as_sampling(samples)

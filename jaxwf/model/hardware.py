@@ -34,8 +34,7 @@ class Hardware:
 
     Attributes:
         circuit_power: the watts that the radio draws while it is on, besides its amplifier.
-        amplifier_efficiency: the share of the amplifier's input power that is radiated, above 0 and at most
-            1.
+        amplifier_efficiency: the share of the amplifier's input that is radiated, above 0 and at most 1.
         idle_power: the watts that the node draws all the time, whether the radio is on or off.
         leakage: the battery's rate of self-discharge, per second. A loss of 5% per day is
             `-log(0.95) / 86400`.

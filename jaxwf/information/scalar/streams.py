@@ -227,8 +227,10 @@ def scalar_information(snr: ArrayLike, input: Input, *, field: Field | None = No
         for 128-QAM or irregular points. A traced constellation is tabulated again on every call.
 
     Derivatives:
-        All four functions are differentiable in their first argument, and in a constellation's points and
-        probabilities.
+        All four functions are differentiable to any order, in forward and reverse mode, in their first
+        argument and in a constellation's points and probabilities. The derivatives come from the
+        interpolating polynomials, so each further order loses about two digits. For BPSK, the fourth
+        derivative of `mmse` has four digits left.
     """
     return _elementwise(Streams.bits, "snr", snr, input, field)
 

@@ -249,9 +249,10 @@ def mutual_information(
         1.5
 
     Derivatives:
-        The gradient in the channel needs no further sampling, because it follows from the MMSE matrix of the
-        same pass. Higher derivatives, and derivatives in a constellation's points and probabilities, use a
-        direct sum over the joint alphabet, which is far slower.
+        The result is differentiable to any order, in forward and reverse mode, and on both back ends. The
+        gradient in the channel needs no further sampling, because it follows from the MMSE matrix of the same
+        pass. Higher derivatives, and derivatives in a constellation's points and probabilities, use a direct
+        sum over the joint alphabet. They are far slower, and their memory grows under `vmap`.
 
         A derivative estimates that of the true information, and is not the derivative of one key's estimate.
         Finite differences at a fixed key therefore agree with it only to within sampling error.
