@@ -83,7 +83,9 @@ def adaptive(memory: int = _MEMORY) -> Policy:
     Example:
         >>> import jaxwf as wf
         >>> policy = wf.policies.adaptive()
-        >>> seen = wf.policies.Observation(gains=[1.0], arrival=2.0, battery=2.0, inputs="gaussian", remaining=1)
+        >>> seen = wf.policies.Observation(
+        ...     gains=[1.0], arrival=2.0, battery=2.0, inputs="gaussian", remaining=1
+        ... )
         >>> powers, state = policy.step(seen, policy.init(seen))
         >>> powers.round(3).tolist()  # the last slot spends all that is left
         [2.0]

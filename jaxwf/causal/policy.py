@@ -172,7 +172,9 @@ class Policy(NamedTuple):
         >>> policy, state, battery = wf.policies.flowing_window(3), None, 0.0
         >>> for gains, arrival in [([2.0, 0.5], 3.0), ([0.1, 0.2], 0.0), ([1.0, 3.0], 1.0)]:
         ...     battery += arrival
-        ...     seen = wf.policies.Observation(gains=gains, arrival=arrival, battery=battery, inputs="gaussian")
+        ...     seen = wf.policies.Observation(
+        ...         gains=gains, arrival=arrival, battery=battery, inputs="gaussian"
+        ...     )
         ...     powers, state = policy.step(seen, policy.init(seen) if state is None else state)
         ...     battery = max(battery - float(powers.sum()), 0.0)  # a slot lasts 1 s
         ...     print([round(power, 2) for power in powers.tolist()], round(battery, 2))
