@@ -35,14 +35,14 @@ class Losses(NamedTuple):
     fresh: Float[Array, " N"]  # what a slot can draw straight from its own arrival, without charging it
     room: Float[Array, " N"] | None  # the stored energy that fits beside each arrival; None for no limit
 
-    def cost(self, draw: Array) -> Array:
-        """The charge that a `draw` costs the battery: the draw, less the charging loss that it avoids."""
-        loss = (1 - self.charge_efficiency) * jnp.where(draw <= self.fresh, draw, self.fresh)
-        return draw - loss
+    def cost(self, draw: Array, draws_on_store: Array | None = None) -> Array:
+        """The charge that a `draw` costs the battery: the draw, less the charging loss that it avoids.
 
-    def marginal_cost(self, draw: Array) -> Array:
-        """The derivative of `cost`."""
-        return jnp.where(draw <= self.fresh, self.charge_efficiency, 1)
+        The cost has a corner at `draw = fresh`. `draws_on_store` says from which side of it the derivatives
+        are taken. By default it is `draw > fresh`.
+        """
+        draws_on_store = draw > self.fresh if draws_on_store is None else draws_on_store
+        return draw - (1 - self.charge_efficiency) * jnp.where(draws_on_store, self.fresh, draw)
 
     def draw(self, cost: Array) -> Array:
         """The inverse of `cost`."""

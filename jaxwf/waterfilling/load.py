@@ -49,6 +49,13 @@ class Setting(NamedTuple):
     duty: Float[Array, " N"] | None = None  # None if the radio is on throughout
 
 
+class Reliance(NamedTuple):
+    """Which slots manage without the battery's charge, and up to which level they would."""
+
+    needs_no_charge: Bool[Array, " N"]
+    draws_from: Level  # the battery's level at which such a slot begins to draw on it
+
+
 class Radio(Record):
     """What stands between the battery and the streams. This class is the ideal radio, which passes everything
     through. Its subclasses add a peak power, circuit power and a charging loss."""
@@ -70,6 +77,11 @@ class Radio(Record):
 
     def setting(self, level: Level) -> Setting:
         return Setting(level, level)
+
+    def reliance(self, level: Level, streams: Extent, arrivals: Float[Array, " N"]) -> Reliance:
+        """This radio takes all of its energy from the battery, so only an empty, silent slot needs none."""
+        first = self.extent(streams).first_level
+        return Reliance((level.minus(first) <= 0) & (arrivals == 0), first)
 
 
 class Load(NamedTuple):

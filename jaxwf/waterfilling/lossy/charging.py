@@ -24,8 +24,10 @@ from jaxwf._runtime.staging import stage
 from jaxwf.model.energy_budget import Budget, Losses
 from jaxwf.waterfilling.demand import Jumps, ramp_width
 from jaxwf.waterfilling.level import Level
-from jaxwf.waterfilling.load import Extent, Radio, Setting, Uptake
+from jaxwf.waterfilling.load import Extent, Radio, Reliance, Setting, Uptake
 from jaxwf.waterfilling.lossy.bursts import Bursts
+
+_ROUNDINGS = 4  # the relative error of a few multiplications, in units of the float's epsilon
 
 
 @stage()
@@ -41,13 +43,14 @@ def beyond_a_burst(burst: Array, overhead: Array, fresh: Array) -> Budget:
     It is zero if the fresh energy cannot keep the radio on for a whole slot. The neutral level then lies on
     the duty cycle's ramp, and `HardwareRadio` computes it without a search.
     """
-    return Budget.separate(jnp.where(fresh > burst, fresh - overhead, 0))
+    return Budget.separate(jnp.where(fresh >= burst, fresh - overhead, 0))
 
 
 class _Source(NamedTuple):
     """The energy that each slot uses last."""
 
     level: Level  # of that energy, less the ramp's width, so that the powers rise from the top of the ramp
+    draws_on_store: Array
     is_neutral: Array
     on_ramp: Array
     duty: Array
@@ -59,7 +62,7 @@ class HardwareRadio(Radio):
     bursts: Bursts
     burst: Float[Array, " N"]  # the draw at the threshold, with a duty of 1
     losses: Losses
-    neutral: Level  # the powers' neutral level, which is used only where the fresh energy exceeds `burst`
+    neutral: Level  # the powers' neutral level, which is used only where the fresh energy reaches `burst`
     is_saturated: Bool[Array, " N"]  # whether no level makes the slot use all of its fresh energy
 
     @property
@@ -77,25 +80,33 @@ class HardwareRadio(Radio):
         """The width of the ramp. Circuits that cost nothing need none, since the radio stays on."""
         return jnp.where(self.bursts.overhead > 0, ramp_width(self.burst), 0).astype(self.burst.dtype)
 
+    @property
+    def _within_burst(self) -> Array:
+        """Whether the fresh energy is too little to keep the radio on for the whole slot."""
+        return self.losses.fresh < self.burst
+
+    @property
+    def _can_use_fresh(self) -> Array:
+        """Whether some level makes the slot use all of its fresh energy."""
+        return self._within_burst | ~self.is_saturated
+
+    @property
+    def _neutral_level(self) -> Level:
+        """The level at which the slot draws exactly its fresh energy: on the ramp, or above it."""
+        on_ramp = Level(self.bursts.threshold.coarse, self._fresh_duty * self._ramp)
+        return Level.where(self._within_burst, on_ramp, self.neutral.shifted(self._ramp))
+
     def _source(self, level: Level) -> _Source:
-        threshold, fresh, ramp, fresh_duty = (
-            self.bursts.threshold,
-            self.losses.fresh,
-            self._ramp,
-            self._fresh_duty,
-        )
-        within_burst, storing = fresh <= self.burst, level.shifted(self._delta)
-        on_fresh = Level(threshold.coarse, fresh_duty * ramp)
-        neutral = Level.where(within_burst, on_fresh, self.neutral.shifted(ramp))
-        can_use_fresh = within_burst | ~self.is_saturated
+        threshold, ramp, neutral = self.bursts.threshold, self._ramp, self._neutral_level
+        storing, can_use_fresh = level.shifted(self._delta), self._can_use_fresh
         draws_on_store = can_use_fresh & (level.minus(neutral) >= 0)
         is_neutral = can_use_fresh & ~draws_on_store & (storing.minus(neutral) > 0)
         level = Level.where(draws_on_store, level, Level.where(is_neutral, neutral, storing))
 
-        along_ramp = jnp.where(ramp > 0, level.minus(threshold) / ramp_width(fresh), 1)
+        along_ramp = jnp.where(ramp > 0, level.minus(threshold) / ramp_width(ramp), 1)
         on_ramp = (along_ramp >= 0) & (along_ramp < 1) & ~is_neutral
-        duty = jnp.where(is_neutral, fresh_duty, jnp.where(on_ramp, along_ramp, along_ramp >= 1))
-        return _Source(level.shifted(-ramp), is_neutral, on_ramp, duty)
+        duty = jnp.where(is_neutral, self._fresh_duty, jnp.where(on_ramp, along_ramp, along_ramp >= 1))
+        return _Source(level.shifted(-ramp), draws_on_store, is_neutral, on_ramp, duty)
 
     def stream_level(self, level: Level) -> Level:
         return self.bursts.stream_level(self._source(level).level)
@@ -111,14 +122,28 @@ class HardwareRadio(Radio):
         drawn = jnp.where(source.is_neutral, self.losses.fresh, source.duty * on.energy)
         # The product rule for duty × energy. A neutral slot's draw does not follow the battery's level.
         slope = source.duty * on.slope + jnp.where(source.on_ramp, on.energy / ramp_width(drawn), 0)
-        slope = jnp.where(source.is_neutral, 0, slope * self.losses.marginal_cost(drawn))
+        marginal_cost = jnp.where(source.draws_on_store, 1, self.losses.charge_efficiency)
+        slope = jnp.where(source.is_neutral, 0, slope * marginal_cost)
         on_ramp = source.on_ramp | on.on_ramp & (source.duty == 1) & ~source.is_neutral
         jumps = self._ramp_jumps(level)
         if on.jumps is not None:  # A slot may meet a jump of its powers on either kind of energy.
             levels = (level.shifted(shift - self._ramp) for shift in (0, self._delta))
             others = [on.jumps.from_below(source.level.minus(own)) for own in levels]
             jumps = jax.tree.map(lambda *parts: jnp.concatenate(parts), jumps, *others)
-        return Uptake(self.losses.cost(drawn), slope, jumps, on_ramp)
+        return Uptake(self.losses.cost(drawn, source.draws_on_store), slope, jumps, on_ramp)
+
+    def reliance(self, level: Level, streams: Extent, arrivals: Array) -> Reliance:
+        """A slot can also live on its fresh energy, unless the idle power has a claim on that."""
+        silent, neutral = super().reliance(level, streams, arrivals), self._neutral_level
+        rounding = _ROUNDINGS * jnp.finfo(arrivals.dtype).eps
+        is_unclaimed = arrivals >= (1 - rounding) * self.losses.charge_efficiency * self.losses.fresh
+        lives_on_fresh = self.bursts.ever_on & self._can_use_fresh & is_unclaimed & (level.minus(neutral) < 0)
+        # The margin keeps the slot on the side of the store, however later code rounds the neutral level.
+        just_above = Level(neutral.coarse, neutral.fine + rounding * abs(neutral.fine))
+        return Reliance(
+            silent.needs_no_charge | lives_on_fresh,
+            Level.where(lives_on_fresh, just_above, silent.draws_from),
+        )
 
     def _ramp_jumps(self, level: Level) -> Jumps:
         """The duty cycle's ramp in two parts: on fresh energy, and on stored energy."""

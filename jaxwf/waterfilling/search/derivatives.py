@@ -11,7 +11,6 @@ from jax import Array, lax
 
 from jaxwf._runtime.scans import clamped_sum, following, upcoming
 from jaxwf._runtime.staging import stage, stop_gradient, with_derivatives
-from jaxwf.model.battery import at_most
 from jaxwf.model.energy_budget import Budget
 from jaxwf.waterfilling.level import Level
 from jaxwf.waterfilling.load import Extent, Load, Radio
@@ -59,30 +58,37 @@ def _implicit(found: Found, load: Load, budget: Budget) -> Found:
 def _with_levels_for_starved_slots(
     found: Found, radio: Radio, streams: Extent, store: Store, peak: Array | None
 ) -> Found:
-    """Give *starved* slots, which have no energy at all, the level at which a tiny packet would be used.
+    """Give *starved* slots, which have no charge to draw on, the level at which a tiny one would be used.
 
-    Any level that is low enough keeps them silent, but only this one gives the right one-sided derivative.
+    A whole range of levels gives such slots the same powers, but only this one gives the right one-sided
+    derivative in an arrival of zero.
     """
-    epochs, first = found.epochs, radio.extent(streams).first_level
-    silent = at_most(found.level.minus(first), peak) <= 0  # by its level, or by a peak power of zero
-    idle = silent & (store.arrivals == 0) & ~found.surplus
-    # A slot is starved if all slots from it to the end of its epoch are `idle` (they receive and spend
-    # nothing; the idle power is not meant), and the epoch ends on an empty battery.
-    starved = following(~idle | epochs.ends, (idle & ~epochs.full).astype(jnp.int32)) > 0
+    epochs = found.epochs
+    needs_no_charge, draws_from = radio.reliance(found.level, streams, store.arrivals)
+    if peak is not None:  # A slot whose peak power is zero is silent at every level.
+        needs_no_charge |= (peak == 0) & (store.arrivals == 0)
+        draws_from = Level.where(peak == 0, Level.at(jnp.full_like(peak, jnp.inf)), draws_from)
+    needs_no_charge &= ~found.surplus
+    # A slot is starved if its epoch ends on an empty battery, and no slot from it to that end needs any
+    # charge. None of those slots can be storing energy either, or the battery would not end empty.
+    ends_empty = (needs_no_charge & ~epochs.full).astype(jnp.int32)
+    starved = following(~needs_no_charge | epochs.ends, ends_empty) > 0
 
-    # That packet would be spent now or saved for later, wherever the level is lowest:
+    # That charge would be spent now or saved for later, wherever the level is lowest:
     #     lowest[n] = min(own[n], lowest[n + 1] + decay)   in a starved slot that can carry energy over,
     #     lowest[n] = own[n]                               in any other.
     # Backwards in time, that is a clamped sum.
-    own = jnp.where(starved, first.value, jnp.where(found.surplus, jnp.inf, found.level.value))
+    own = jnp.where(starved, draws_from.value, jnp.where(found.surplus, jnp.inf, found.level.value))
     floor = jnp.where(starved & (store.carry_limit != 0), -jnp.inf, own)
     lowest = clamped_sum(jnp.full_like(own, store.decay), floor, own, reverse=True)
     starved &= jnp.isfinite(lowest)
 
-    # A starved slot that would use the packet itself ends an epoch. The others join the epoch after them.
+    # A starved slot that would use the charge itself ends an epoch. The others join the epoch after them.
     uses_it = starved & (lowest == own)
     epochs = Epochs.of(
         jnp.where(starved, uses_it, epochs.ends | upcoming(starved, False)), epochs.full & ~starved
     )
-    level = Level.where(uses_it, first, Level.where(starved, Level.at(lowest), found.level))
+    # `lowest` is rounded to one float. A level that fell by that rounding could cut a duty cycle short.
+    rises = starved & (Level.at(lowest).minus(found.level) > 0)
+    level = Level.where(uses_it, draws_from, Level.where(rises, Level.at(lowest), found.level))
     return Found(level, epochs, found.surplus[epochs.last], found.converged)
