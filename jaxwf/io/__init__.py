@@ -1,9 +1,11 @@
 """Readers for harvest traces and channel files, and saved results.
 
-`harvest` and `channels` give physical meaning to the tables and arrays that `parsing` finds in a file. All
-readers follow one rule: they never pass over something that they do not understand. An ambiguous file is
-refused with a message that names the option that settles the ambiguity. `results` saves and loads solutions.
+All readers follow one rule: they never pass over something that they do not understand. An ambiguous file is
+refused with a message that names the option that settles the ambiguity.
 """
+
+# `harvest` and `channels` give physical meaning to the tables and arrays that `parsing` finds in a file.
+# `results` saves and loads solutions.
 
 import lazy_loader
 
